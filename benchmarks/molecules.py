@@ -1,0 +1,59 @@
+"""Idealised geometries, so that the benchmarks need no data files. Lengths are in Angstrom."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+Atoms = list[tuple[str, tuple[float, ...]]]
+
+_CC, _CH = 1.40, 1.08
+
+
+def _cap_with_hydrogens(carbons: np.ndarray) -> Atoms:
+    """Complete a planar carbon skeleton: one H on each carbon that has two neighbours."""
+    atoms: Atoms = [("C", tuple(c)) for c in carbons.tolist()]
+    for carbon in carbons:
+        distance = np.linalg.norm(carbons - carbon, axis=1)
+        neighbours = carbons[(distance > 0.1) & (distance < 1.6)]
+        if len(neighbours) == 2:
+            outward = carbon - neighbours.mean(axis=0)
+            atoms.append(("H", tuple((carbon + _CH * outward / np.linalg.norm(outward)).tolist())))
+    return atoms
+
+
+def _rings(centres: list[tuple[float, float]], phase: float) -> Atoms:
+    carbons: list[np.ndarray] = []
+    for (x, y), k in itertools.product(centres, range(6)):
+        angle = phase + k * math.pi / 3
+        corner = np.array([x + _CC * math.cos(angle), y + _CC * math.sin(angle), 0.0])
+        if all(np.linalg.norm(corner - other) > 0.1 for other in carbons):
+            carbons.append(corner)
+    return _cap_with_hydrogens(np.array(carbons))
+
+
+def acene(rings: int) -> Atoms:
+    """Benzene, naphthalene, anthracene, ... in the xy plane."""
+    step = _CC * math.sqrt(3)
+    return _rings([((k - (rings - 1) / 2) * step, 0.0) for k in range(rings)], math.pi / 6)
+
+
+def biphenyl() -> Atoms:
+    """Planar biphenyl in the xy plane: twelve pi electrons in twelve pi orbitals."""
+    return _rings([(-_CC - 0.745, 0.0), (_CC + 0.745, 0.0)], 0.0)
+
+
+def water_cluster(count: int) -> Atoms:
+    """The `count` innermost sites of a cubic lattice of water molecules, 3 Angstrom apart."""
+    sites = sorted(
+        itertools.product(range(-3, 4), repeat=3),
+        key=lambda s: (s[0] - 0.3) ** 2 + (s[1] - 0.2) ** 2 + (s[2] - 0.1) ** 2,
+    )
+    shape = [("O", (0.0, 0.0, 0.0)), ("H", (0.957, 0.0, 0.0)), ("H", (-0.24, 0.927, 0.0))]
+    return [
+        (symbol, tuple((3.0 * np.array(site) + offset).tolist()))
+        for site in sites[:count]
+        for symbol, offset in shape
+    ]

@@ -1,0 +1,88 @@
+"""Converged reference states for the benchmarks, cached outside the repository."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyscf import gto, mcscf, scf
+
+from benchmarks.molecules import Atoms
+
+CACHE = Path(os.environ.get("LSRPA_BENCHMARK_CACHE", Path.home() / ".cache" / "lsrpa-benchmarks"))
+_SCF_KEYS = ("mo_coeff", "mo_energy", "mo_occ", "e_tot")
+_CAS_KEYS = ("mo_coeff", "mo_energy", "ci", "e_tot", "e_cas")
+
+
+@dataclass(frozen=True)
+class System:
+    """A molecule and its reference state.
+
+    `pi_space` asks for CASSCF on that many pi orbitals of a planar molecule, `frontier` for CASCI
+    on that many orbitals around the gap. Both spaces are half filled.
+    """
+
+    atoms: Atoms
+    basis: str = "cc-pvdz"
+    fitted: bool = True
+    pi_space: int = 0
+    frontier: int = 0
+
+
+def _pi_orbitals(mf: Any, count: int) -> list[int]:
+    """The frontier orbitals that are odd under reflection in the molecular plane."""
+    coords = mf.mol.atom_coords()
+    normal = np.linalg.svd(coords - coords.mean(axis=0))[2][-1]
+    above, below = (mf.mol.eval_gto("GTOval", coords + s * normal) @ mf.mo_coeff for s in (1, -1))
+    odd = np.flatnonzero(np.linalg.norm(above + below, axis=0) < np.linalg.norm(above, axis=0))
+    return odd[:count].tolist()
+
+
+def _objects(system: System, symmetry: bool, max_memory: int) -> tuple[Any, Any]:
+    mol = gto.M(atom=system.atoms, basis=system.basis, symmetry=symmetry, verbose=0)
+    mol.max_memory = max_memory
+    mf = scf.RHF(mol).density_fit() if system.fitted else scf.RHF(mol)
+    mf.conv_tol, mf.chkfile = 1e-9, None
+    if system.pi_space:
+        return mf, mcscf.CASSCF(mf, system.pi_space, system.pi_space)
+    return mf, mcscf.CASCI(mf, system.frontier, system.frontier) if system.frontier else None
+
+
+def _converge(system: System, path: Path) -> None:
+    mf, mc = _objects(system, symmetry=bool(system.pi_space), max_memory=18000)
+    mf.run()
+    data = {f"scf_{key}": np.asarray(getattr(mf, key)) for key in _SCF_KEYS}
+    if mc is not None:
+        pi, mc.mo_coeff = system.pi_space, mf.mo_coeff
+        mc.kernel(mc.sort_mo(_pi_orbitals(mf, pi), base=0) if pi else None)
+        data |= {f"cas_{key}": np.asarray(getattr(mc, key)) for key in _CAS_KEYS}
+    if not (mf.converged and (mc is None or mc.converged)):
+        raise RuntimeError(f"the reference for {path.name} did not converge")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savez(path, allow_pickle=False, **data)
+
+
+def prepare(system: System) -> Path:
+    """Converge the reference unless it is cached, and return its cache file."""
+    coords = np.round([xyz for _, xyz in system.atoms], 6) + 0.0
+    key = (system.basis, system.fitted, system.pi_space, system.frontier, coords.tolist())
+    path = CACHE / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.npz"
+    if not path.exists():
+        _converge(system, path)
+    return path
+
+
+def load(system: System, *, symmetry: bool = False, max_memory: int = 4000) -> tuple[Any, Any]:
+    """The converged SCF object and the CAS object (or None), holding no integrals yet."""
+    objects = _objects(system, symmetry, max_memory)
+    with np.load(prepare(system)) as data:
+        for obj, prefix, keys in zip(objects, ("scf", "cas"), (_SCF_KEYS, _CAS_KEYS), strict=True):
+            if obj is not None:
+                for key in keys:
+                    setattr(obj, key, data[f"{prefix}_{key}"][()])
+                obj.converged = True
+    return objects

@@ -1,0 +1,41 @@
+"""RPA correlation energies on PySCF references, by integration over imaginary frequency."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from lsrpa._version import __version__
+from lsrpa.errors import InputError, InstabilityError, LsrpaError, LsrpaWarning, StorageError
+from lsrpa.result import Result
+
+if TYPE_CHECKING:
+    from lsrpa.convergence import converge
+    from lsrpa.plots import plot_integrand
+    from lsrpa.rpa import RPA
+
+#: These load PySCF and Numba, which `lsrpa --help` must not wait for.
+_LAZY = {"RPA": "lsrpa.rpa", "converge": "lsrpa.convergence", "plot_integrand": "lsrpa.plots"}
+
+__all__ = [
+    "RPA",
+    "InputError",
+    "InstabilityError",
+    "LsrpaError",
+    "LsrpaWarning",
+    "Result",
+    "StorageError",
+    "__version__",
+    "converge",
+    "plot_integrand",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'lsrpa' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The RPA channels. Each supplies its integrand, its spectral range and its dense matrices."""

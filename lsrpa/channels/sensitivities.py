@@ -1,0 +1,71 @@
+"""How much the methods with exchange depend on each sector of the active space."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lsrpa.channels.lines import Frame, Lines
+from lsrpa.channels.probes import Probes, Transitions, sketch
+from lsrpa.runtime.team import Team
+from lsrpa.spectra.model import Sensitivity
+
+#: Exchange terms square-sum to as much as the direct terms that the probes see.
+_EXCHANGE = 2.0
+#: Covers the scatter of the probes, and the terms beyond second order.
+_SAFETY = 2.0
+
+
+class _Model:
+    """Second-order couplings, from a frame with rough N+1 and N-1 spectra."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._team = frame, Team()
+        self._rows = frame.factors.tensor[frame.factors.active]  # (x, orbital, naux)
+        vectors = frame.hole_particle()
+        both_poles = frame.holes.is_pole[:, None] & frame.particles.is_pole
+        energies = frame.holes.energies[:, None] + frame.particles.energies
+        self._external = self._sketch(energies[~both_poles], vectors[~both_poles])
+        # These stand in for the states within the active space, which can lie near zero.
+        self._within = self._sketch(0 * energies[both_poles], vectors[both_poles])
+
+    def _sketch(self, energies: np.ndarray, vectors: np.ndarray) -> Probes:
+        return sketch(Transitions.of(energies, vectors.T), vectors.shape[1], None, self._team)
+
+    def one_electron(self, partners: Lines) -> Sensitivity:
+        integrals, energies, inactive = partners.take(self._rows), partners.energies, ~partners.is_pole
+        with_external = self._external.sensitivity(integrals, energies, self._team)
+        with_within = self._within.sensitivity(integrals[:, inactive], energies[inactive], self._team)
+        return (with_external + with_within) * _EXCHANGE
+
+    def direct(self) -> Sensitivity:
+        within = self._rows[:, self._frame.factors.active].reshape(-1, 1, self._rows.shape[2])
+        return self._external.sensitivity(within, np.zeros(1), self._team)
+
+    def crossed(self, first: Lines, second: Lines) -> Sensitivity:
+        """Couplings (x p|y q) of a state in xy to the pairs of lines pq."""
+        external = ~(first.is_pole[:, None] & second.is_pole)
+        left, right = first.take(self._rows), second.take(self._rows)
+        couplings = [(x @ right.swapaxes(1, 2))[:, external] for x in left]
+        shifts = (first.energies[:, None] + second.energies)[external]
+        return Sensitivity.of(np.concatenate(couplings), shifts)
+
+    def of(self, name: str) -> Sensitivity:
+        particles, holes = self._frame.particles, self._frame.holes
+        if name in ("particle", "hole"):
+            return self.one_electron(holes if name == "particle" else particles)
+        multiplicity = 3.0 if name.startswith("triplet") else 1.0
+        if name.endswith("pair"):
+            partners = holes if "particle" in name else particles
+            return self.crossed(partners, partners) * multiplicity
+        # B couples x with the hole and y with the particle; A, a weaker effect, does the reverse.
+        exchange = self.crossed(holes, particles) + self.crossed(particles, holes) * 0.25
+        return exchange * multiplicity if name == "triplet" else (self.direct() + exchange) * 2.0
+
+
+def sensitivities(frame: Frame, names: Iterable[str]) -> dict[str, Sensitivity]:
+    if not frame.factors.nactive:
+        return {name: Sensitivity.of(np.zeros((0, 0)), np.zeros(0)) for name in names}
+    model = _Model(frame)
+    return {name: model.of(name) * _SAFETY for name in names}

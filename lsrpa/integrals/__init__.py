@@ -1,0 +1,1 @@
+"""Three-index factors of the two-electron integrals, in blocks that fit the memory budget."""

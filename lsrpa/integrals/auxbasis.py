@@ -1,0 +1,80 @@
+"""The auxiliary basis: the RI set of each atom's own basis, unless the user names another."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import warnings
+from typing import Any
+
+from pyscf import gto
+from pyscf.data.elements import _std_symbol_without_ghost
+from pyscf.df import addons
+from pyscf.lib.exceptions import BasisNotFoundError
+
+from lsrpa.errors import InputError
+
+
+def _entry_for(label: str, table: Any) -> Any:
+    """What a PySCF basis specification assigns to the atom with this label, or None."""
+    if not isinstance(table, dict):
+        return table
+    entries = {str(key).lower(): value for key, value in table.items()}
+    keys = (label, label.rstrip("0123456789"), _std_symbol_without_ghost(label), "default")
+    return next((entries[key.lower()] for key in keys if key.lower() in entries), None)
+
+
+def _exists(name: str, label: str) -> bool:
+    try:
+        gto.basis.load(name, _std_symbol_without_ghost(label))
+    except (BasisNotFoundError, KeyError, OSError):
+        return False
+    return True
+
+
+def _automatic(mol: Any, label: str) -> tuple[str, Any]:
+    """The name and the definition of the default set for one atom."""
+    basis = _entry_for(label, mol.basis)
+    if isinstance(basis, str):
+        alias = gto.basis._format_basis_name(basis)
+        if gto.basis._is_pople_basis(alias):
+            alias = alias.split("g")[0] + "g"
+        name = addons.predefined_auxbasis(mol, alias, mp2fit=True)
+        if name and _exists(name, label):
+            return name, name
+    element = _std_symbol_without_ghost(label)
+    shells = _entry_for(label, mol._basis)
+    atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: shells}, spin=None, verbose=0)
+    return "autoaux", addons.autoaux(atom)[element]
+
+
+def auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, dict[str, str]]:
+    """The molecule in the auxiliary basis, and the name of the set on each kind of atom."""
+    labels = sorted({mol.atom_symbol(int(atom)) for atom in mol._bas[:, gto.ATOM_OF]})
+    names, sets = {}, {}
+    # PySCF prints and warns while it looks for sets.
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        for label in labels:
+            given = _entry_for(label, auxbasis)
+            if given is None:
+                names[label], sets[label] = _automatic(mol, label)
+            elif not isinstance(given, str):
+                names[label], sets[label] = "custom", given
+            elif given == "autoaux":
+                names[label], sets[label] = _automatic(_without_names(mol), label)
+            elif "\n" not in given and _exists(given, label):
+                names[label], sets[label] = given, given
+            else:
+                raise InputError(
+                    f"PySCF has no auxiliary basis {given!r} for {label}. Check the name, give "
+                    "auxbasis for each element, or leave it out for an automatic choice."
+                )
+        with contextlib.redirect_stderr(io.StringIO()):
+            return addons.make_auxmol(mol, sets), names
+
+
+def _without_names(mol: Any) -> Any:
+    unnamed = mol.copy(deep=False)
+    unnamed.basis = mol._basis
+    return unnamed

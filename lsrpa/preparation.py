@@ -1,0 +1,130 @@
+"""From a PySCF object and options to a `Problem`: check, plan, then convert or restore."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from lsrpa import planning
+from lsrpa.channels.problem import Problem
+from lsrpa.errors import InputError
+from lsrpa.integrals.auxbasis import auxiliary_molecule
+from lsrpa.integrals.cholesky import expected_rank
+from lsrpa.options import METHODS, Options
+from lsrpa.reference.intake import Intake
+from lsrpa.reference.model import Interaction, Reference, Shape
+from lsrpa.reference.objects import check_finished, kind_of
+from lsrpa.runtime.context import Context
+from lsrpa.runtime.memory import MB, resident
+from lsrpa.runtime.records import digest
+from lsrpa.runtime.scratch import require_disk
+
+#: Two runs of one reference, converged separately, agree in energy to this, in Eh.
+_SAME_ENERGY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What every rank needs to know of the input before the heavy work."""
+
+    shape: Shape
+    interaction: Interaction
+    auxmol: Any  # None for exact integrals
+    auxbasis: dict[str, str] | None
+
+    @classmethod
+    def of(cls, intake: Intake, options: Options) -> Outline:
+        mol = intake.interaction.mol
+        if mol is None and options.auxbasis is not None:
+            raise InputError("This Hamiltonian is a table of integrals: leave auxbasis out.")
+        if mol is None or options.integrals == "exact":
+            return cls(intake.shape, intake.interaction, None, None)
+        return cls(intake.shape, intake.interaction, *auxiliary_molecule(mol, options.auxbasis))
+
+    @property
+    def naux(self) -> int:
+        return expected_rank(self.shape.nao) if self.auxmol is None else int(self.auxmol.nao)
+
+    def fit(self) -> str:
+        """A fingerprint of the auxiliary basis."""
+        aux = self.auxmol
+        if aux is None:
+            return "exact"
+        return digest([(aux.bas_angular(s), aux.bas_exp(s)) for s in range(aux.nbas)])
+
+    def plan(self, options: Options, ranks: int, threads: int) -> planning.Plan:
+        integrals = "table" if self.interaction.mol is None else options.integrals
+        return planning.plan(planning.Dimensions(self.shape, self.naux, integrals, ranks, threads), options)
+
+
+def check_method_applies(options: Options, open_shell: bool) -> None:
+    if open_shell and METHODS[options.method].channel != "direct":
+        raise InputError(
+            f"{METHODS[options.method].label} needs a spin-restricted singlet reference: on an open "
+            "shell, its exchange vertex would split the multiplet. Use drpa or drpa-e."
+        )
+
+
+def is_open_shell(shape: Shape) -> bool:
+    return len(shape.ncore) == 2 or len(set(shape.nelec_active)) == 2
+
+
+def check_fits(plan: planning.Plan, options: Options, context: Context) -> None:
+    """Refuse a calculation that cannot fit in memory or in the scratch folder."""
+    what, remedy = f"{METHODS[options.method].label} with the {options.solver} solver", ""
+    if options.solver != "frequency":
+        remedy = ', or use solver="frequency"'
+    elif METHODS[options.method].channel != "direct":
+        remedy = ", or shrink the problem with frozen, fno or point-group symmetry"
+    context.budget.require(plan.least, what, remedy)
+    spilled = min(plan.spillable, plan.in_memory - context.budget.available())
+    require_disk(spilled * context.team.ranks_on_node, options.scratch)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    key: str  # changes when the reference or the choice of integrals does
+    outline: Outline
+    problem: Problem
+    plan: planning.Plan
+
+
+def _claim_checkpoint(intake: Intake, outline: Outline, context: Context) -> None:
+    checkpoint = context.checkpoint
+    if checkpoint is None:
+        return
+    saved = (checkpoint.input_of("reference") or {}).get("energy", intake.energy)
+    energy = saved if abs(saved - intake.energy) < _SAME_ENERGY else intake.energy
+    checkpoint.claim("reference", intake.problem() | {"integrals": outline.fit(), "energy": energy})
+
+
+def prepare(obj: Any, options: Options, context: Context, earlier: Prepared | None) -> Prepared:
+    """Only rank 0 looks at `obj`. The `earlier` problem is reused if its input is unchanged."""
+    team, intakes = context.team, list[Intake]()
+
+    def inspect() -> tuple[str, Outline]:
+        kind_of(obj)
+        check_finished(obj, options.allow_unconverged)
+        intakes.append(Intake.of(obj, options.frozen, options.root))
+        outline = Outline.of(intakes[0], options)
+        _claim_checkpoint(intakes[0], outline, context)
+        key = digest(intakes[0].snapshot(), outline.fit(), options.checkpoint, options.allow_unconverged)
+        return key, outline
+
+    def convert() -> Reference:
+        ceiling = (resident() + 0.7 * context.budget.available()) / MB  # PySCF can overshoot
+        return intakes[0].convert(ceiling, options.allow_unconverged)
+
+    key, outline = team.from_root(inspect)
+    check_method_applies(options, is_open_shell(outline.shape))
+    plan = outline.plan(options, team.size, team.threads())
+    problem = earlier.problem if earlier is not None and earlier.key == key else None
+    tight = any(team.from_each(lambda: plan.least > context.budget.available()))
+    if earlier is not None and (problem is None or tight):
+        earlier.problem.forget_integrals()
+    team.from_each(lambda: check_fits(plan, options, context))
+    if problem is None:
+        reference = context.stage("reference", Reference, lambda: team.from_root(convert))
+        problem = Problem(reference, outline.interaction, outline.auxmol)
+    check_method_applies(options, problem.reference.active.spin != 0)
+    return Prepared(key, outline, problem, plan)

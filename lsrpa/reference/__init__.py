@@ -1,0 +1,1 @@
+"""Check a PySCF object and turn it into plain, immutable arrays."""

@@ -1,0 +1,110 @@
+"""The record of a finished calculation, and its versioned JSON form."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from lsrpa.errors import InputError
+
+FORMAT, VERSION = "lsrpa-result", 1
+
+
+class FrozenDict(dict[str, Any]):
+    """A dictionary that cannot be changed."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A result cannot be changed. Copy this with dict(...).")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def _freeze(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return FrozenDict({key: _freeze(item) for key, item in value.items()})
+    return tuple(map(_freeze, value)) if isinstance(value, list | tuple) else value
+
+
+@dataclass(frozen=True)
+class FrequencyGrid:
+    """The rule that was used, and the range of excitation energies it was made for."""
+
+    kind: str
+    points: tuple[float, ...]
+    weights: tuple[float, ...]
+    lo: float
+    hi: float
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+@dataclass(frozen=True)
+class Result:
+    """Energies are in Eh and times in seconds. `docs/formats.md` describes each field."""
+
+    method: str
+    reference: str
+    e_ref: float
+    e_corr: float
+    e_tot: float
+    e_error: float
+    parts: Mapping[str, float]
+    errors: Mapping[str, float]
+    grid: FrequencyGrid | None
+    integrand: tuple[float, ...]
+    settings: Mapping[str, Any]
+    sizes: Mapping[str, int]
+    timings: Mapping[str, float]
+    restored: tuple[str, ...]
+    warnings: tuple[str, ...]
+    lsrpa_version: str
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _freeze(getattr(self, field.name)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists and dictionaries, as in the JSON form."""
+        return json.loads(self.to_json())
+
+    def to_json(self, indent: int | None = None) -> str:
+        record = {"format": FORMAT, "version": VERSION} | vars(self)
+        return json.dumps(record, indent=indent, default=vars, allow_nan=False)
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> Result:
+        """The inverse of `to_dict`. It also reads each entry of the command's `results` list."""
+        if not isinstance(record, Mapping) or record.get("format") != FORMAT:
+            raise InputError(
+                "This is not an lsrpa result. From the command's output, "
+                'pass one entry of the "results" list to Result.from_dict.'
+            )
+        if record.get("version") != VERSION:
+            raise InputError(
+                f"The result has format version {record.get('version')!r}, and this lsrpa reads "
+                f"version {VERSION}. Upgrade lsrpa."
+            )
+        try:
+            values = {field.name: record[field.name] for field in dataclasses.fields(cls)}
+            values |= {name: float(values[name]) for name in ("e_ref", "e_corr", "e_tot", "e_error")}
+            if values["grid"] is not None:
+                values["grid"] = FrequencyGrid(**_freeze(values["grid"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"The result is damaged ({error!r}). Compute it again.") from error
+        return cls(**values)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Result:
+        try:
+            record = json.loads(text)
+        except (ValueError, TypeError, RecursionError) as error:
+            raise InputError(f"This is not JSON ({error}). Pass the text of a result.") from error
+        return cls.from_dict(record)

@@ -1,0 +1,1 @@
+"""The machine: threads, memory, scratch space, MPI ranks and checkpoints. No chemistry."""

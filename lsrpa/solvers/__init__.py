@@ -1,0 +1,1 @@
+"""Three routes to one energy: the frequency integral, and two dense cross-checks."""

@@ -1,0 +1,1 @@
+"""Poles and residues of the active space, and the kernels that sum over them."""

@@ -1,0 +1,88 @@
+"""The spectra of one active space, kept for every method that they are accurate enough for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lsrpa.reference.model import ActiveSpace
+from lsrpa.runtime.context import Context
+from lsrpa.spectra.lanczos import Lanczos
+from lsrpa.spectra.model import RitzBlock, Sensitivity, Spectrum
+from lsrpa.spectra.sectors import sectors
+
+_ONE_ELECTRON = ("particle", "hole")
+_NEUTRAL = ("density", "singlet", "triplet")
+
+Solved = dict[str, tuple[RitzBlock, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Converged spectra by name, and the estimate of the energy error that they leave."""
+
+    by_name: dict[str, Spectrum]
+    error: float
+
+
+def _error(blocks: tuple[RitzBlock, ...], sensitivity: Sensitivity) -> float:
+    return float(sum(np.trace(block.deficit(sensitivity)) for block in blocks))
+
+
+class SpectrumLibrary:
+    """Runs Lanczos on rank 0 and shares the result, so that all ranks have the same phases."""
+
+    def __init__(self, space: ActiveSpace) -> None:
+        self._space = space
+        self._first: dict[str, Spectrum] = {}
+        self._solved: Solved = {}
+
+    def _join(self, name: str, blocks: tuple[RitzBlock, ...]) -> Spectrum:
+        width = len(self._space) ** (1 if name in _ONE_ELECTRON else 2)
+        return Spectrum.join([block.spectrum for block in blocks], width)
+
+    def first_step(self, name: str, context: Context) -> Spectrum:
+        """A rough spectrum from one Lanczos step, with the exact total weight."""
+
+        def work() -> tuple[RitzBlock, ...]:
+            runs = (Lanczos(self._space, sector, context) for sector in sectors(self._space, name))
+            return tuple(block for run in runs for block in run.step())
+
+        if name not in self._first:
+            with context.timed("spectra"):
+                self._first[name] = self._join(name, context.team.from_root(work))
+        return self._first[name]
+
+    def _solve(
+        self, name: str, sensitivity: Sensitivity, tol: float, context: Context
+    ) -> tuple[RitzBlock, ...]:
+        if name in self._solved and _error(self._solved[name], sensitivity) <= tol:
+            return self._solved[name]
+        parts, blocks = sectors(self._space, name), []
+        for sector in parts:
+            run = Lanczos(self._space, sector, context)
+            blocks += run.converge(sensitivity, tol / len(parts), settle=name in _NEUTRAL)
+        return tuple(blocks)
+
+    def converged(
+        self, wanted: dict[str, Sensitivity], tol: float, stage: str, context: Context
+    ) -> Spectra:
+        """The named spectra, deep enough that together they cost the energy less than `tol`."""
+
+        def solve_all() -> Solved:
+            solved, left = {}, tol
+            for done, (name, sensitivity) in enumerate(wanted.items()):
+                solved[name] = self._solve(name, sensitivity, left / (len(wanted) - done), context)
+                left = max(left - _error(solved[name], sensitivity), tol / len(wanted))
+            return solved
+
+        if not len(self._space):
+            return Spectra({name: self._join(name, ()) for name in wanted}, 0.0)
+        with context.timed("spectra"):
+            solved = context.stage(stage, Solved, lambda: context.team.from_root(solve_all))
+        self._solved.update(solved)
+        spectra = {name: self._join(name, blocks) for name, blocks in solved.items()}
+        context.log("poles: " + ", ".join(f"{len(s)} {name}" for name, s in spectra.items()))
+        error = context.team.from_root(lambda: sum(_error(solved[n], wanted[n]) for n in wanted))
+        return Spectra(spectra, error)
