@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyscf import gto, mcscf, scf
+from pyscf import df, gto, mcscf, scf
 
 from benchmarks.molecules import Atoms
 
@@ -45,7 +45,7 @@ def _pi_orbitals(mf: Any, count: int) -> list[int]:
 def _objects(system: System, symmetry: bool, max_memory: int) -> tuple[Any, Any]:
     mol = gto.M(atom=system.atoms, basis=system.basis, symmetry=symmetry, verbose=0)
     mol.max_memory = max_memory
-    mf = scf.RHF(mol).density_fit() if system.fitted else scf.RHF(mol)
+    mf = scf.RHF(mol).density_fit(df.make_auxbasis(mol)) if system.fitted else scf.RHF(mol)
     mf.conv_tol, mf.chkfile = 1e-9, None
     if system.pi_space:
         return mf, mcscf.CASSCF(mf, system.pi_space, system.pi_space)

@@ -14,6 +14,14 @@ class InputError(LsrpaError, ValueError):
     """The input cannot be used, or the run cannot fit. The message names the remedy."""
 
 
+class ResourceError(InputError):
+    """The run does not fit in the memory or the scratch space that it may use."""
+
+
+class UnconvergedError(InputError):
+    """The reference did not converge."""
+
+
 class InstabilityError(LsrpaError):
     """The RPA problem has imaginary roots, so the method defines no energy for this reference."""
 

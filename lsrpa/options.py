@@ -35,7 +35,9 @@ CHOICES = {
     "grid": ("minimax", "gauss-legendre"),
     "integrals": ("df", "exact"),
 }
-LARGEST_GRID = 2000
+LARGEST_GRID, HIGHEST_ORDER = 2000, 20
+#: Defaults of a convergence study.
+STUDY_SIZES, STUDY_TOL = (4, 6, 8, 12, 16, 24, 32), 1e-8
 
 
 def choice(what: str, value: Any) -> str:

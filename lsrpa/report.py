@@ -23,10 +23,14 @@ def title(result: Result) -> str:
 def describe_auxbasis(names: Mapping[str, str] | None) -> str:
     if names is None:
         return "exact (Cholesky)"
-    atoms: dict[str, list[str]] = {}
+    atoms: dict[str, dict[str, None]] = {}
     for label, name in names.items():
-        atoms.setdefault(name, []).append(label)
+        atoms.setdefault(name, {})[label.rstrip("0123456789")] = None
     return "fitted, " + "; ".join(f"{name} on {' '.join(labels)}" for name, labels in atoms.items())
+
+
+def line(name: str, value: str) -> str:
+    return f"  {name:<27}{value}"
 
 
 def summary(result: Result) -> str:
@@ -42,7 +46,7 @@ def summary(result: Result) -> str:
     ]
     if result.restored:
         rows.insert(2, ("from the checkpoint", ", ".join(result.restored)))
-    lines = (f"  {name:<27}{value}" for name, value in rows)
+    lines = (line(*row) for row in rows)
     return "\n".join([f"{title(result)} on {result.reference}", *lines])
 
 

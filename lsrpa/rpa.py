@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from lsrpa import report
 from lsrpa.errors import InputError, unknown_name
-from lsrpa.options import NAMES, Options, integer
+from lsrpa.options import HIGHEST_ORDER, NAMES, Options, integer
 from lsrpa.reference.following import follow
 from lsrpa.reference.objects import kind_of
 from lsrpa.result import Result
 from lsrpa.session import NOTE, Session
 
-HIGHEST_ORDER = 20
 
 
 class RPA:

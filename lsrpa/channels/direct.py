@@ -142,6 +142,7 @@ class DirectRing:
         context, naux = self._context, self._integrals.naux
         with context.timed("binning"):
             plans = self._plan(0.85 * tol / self._request.amplification)
+        self.sizes["binned_states"] = sum(b.rank * (b.stop - b.start) for p in plans for b in p.bins)
         # Zero frequency is where an instability must show, if there is one.
         points = np.append(frequencies, 0.0) if len(self._neutral) else frequencies
         with context.timed("integrand"):

@@ -12,15 +12,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsrpa.channels.binning import Bin, Binning, expand
+from lsrpa.channels.binning import Binning
 from lsrpa.channels.probes import Transitions
+from lsrpa.channels.rank_updates import TERMS_HELD, PanelUpdate
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.team import Team
-from lsrpa.runtime.threads import parallel_map
+from lsrpa.runtime.threads import parallel_map, same_workers
+from lsrpa.runtime.workspace import Workspace
 
-_TILE = 256
-#: Products that are held, per thread, before they are combined.
-_TERMS_HELD = 48
+_TILE = 320
 
 Tile = tuple[slice, slice]
 
@@ -28,44 +28,8 @@ Tile = tuple[slice, slice]
 def working_memory(naux: int, width: int, threads: int) -> float:
     """Bytes, beside P itself, to build it from panels of `width` and then to factorise it."""
     tile = min(naux, _TILE)
-    per_thread = 8 * tile * (tile * (_TERMS_HELD + 32) + 3 * width)
+    per_thread = 8 * tile * (2 * TERMS_HELD * tile + width)
     return max(8.0 * 2.6 * naux * width + threads * per_thread, 8.0 * 2.5 * naux**2)
-
-
-class _Update:
-    """The contribution of a few neighbouring bins of one panel."""
-
-    def __init__(
-        self, bins: list[Bin], offset: int, energies: np.ndarray, frequencies: np.ndarray, dtype: type
-    ) -> None:
-        self._columns = [slice(b.start - offset, b.stop - offset) for b in bins]
-        expanded = [expand(energies[b.start : b.stop], b.rank, frequencies) for b in bins]
-        self._weights = [weights[1:].astype(dtype) for weights, _ in expanded]
-        self._leading = np.array([coefficients[0] for _, coefficients in expanded]).T.copy()
-        self._higher = np.vstack([coefficients[1:] for _, coefficients in expanded]).T.astype(dtype)
-
-    def add_to(self, out: np.ndarray, tile: Tile, panel: np.ndarray, rough: np.ndarray) -> None:
-        """`out` is (frequencies, tile elements); `rough` is the panel for the higher terms."""
-        rows, columns = tile
-        shape = (rows.stop - rows.start, columns.stop - columns.start)
-        leading = np.empty((len(self._columns), *shape))
-        higher, done = np.empty((self._higher.shape[1], *shape), dtype=rough.dtype), 0
-        for k, (part, weights) in enumerate(zip(self._columns, self._weights, strict=True)):
-            np.matmul(panel[rows, part], panel[columns, part].T, out=leading[k])
-            if len(weights):
-                scaled = (weights[:, None, :] * rough[rows, part]).reshape(-1, weights.shape[1])
-                target = higher[done : done + len(weights)].reshape(-1, shape[1])
-                np.matmul(scaled, rough[columns, part].T, out=target)
-                done += len(weights)
-        out += self._leading @ leading.reshape(len(leading), -1)
-        if done:
-            out += self._higher @ higher.reshape(done, -1)
-
-
-def _batches(bins: list[Bin]) -> Iterator[list[Bin]]:
-    held = itertools.accumulate(b.rank for b in bins)
-    for _, group in itertools.groupby(bins, key=lambda _: next(held) // _TERMS_HELD):
-        yield list(group)
 
 
 class Polarisability:
@@ -74,8 +38,8 @@ class Polarisability:
     def __init__(self, naux: int, frequencies: np.ndarray, team: Team) -> None:
         self._naux, self._frequencies, self._team = naux, frequencies, team
         step = 8 * math.ceil(naux / math.ceil(naux / _TILE) / 8)
-        edges = [slice(start, min(start + step, naux)) for start in range(0, naux, step)]
-        self._tiles = list(itertools.combinations_with_replacement(edges, 2))
+        self._strips = [slice(start, min(start + step, naux)) for start in range(0, naux, step)]
+        self._tiles = list(itertools.combinations_with_replacement(self._strips, 2))
         self._data = np.zeros((len(frequencies), self._length(team.rank)))
 
     @staticmethod
@@ -96,26 +60,18 @@ class Polarisability:
         return max((place.stop for _, place in self._layout(rank)), default=0)
 
     def add(self, transitions: Transitions, binning: Binning, context: Context) -> None:
-        with context.progress("polarisability", len(transitions.energies)) as bar:
+        workspace, layout = Workspace(), self._layout(self._team.rank)
+
+        def add_panel(part: slice, panel: np.ndarray) -> None:
+            update = PanelUpdate(
+                panel, part, transitions.energies, binning, self._frequencies, self._strips, workspace
+            )
+            parallel_map(lambda t: update.add_to(self._data, t[1].start, *t[0], workspace), layout)
+
+        with context.progress("polarisability", len(transitions.energies)) as bar, same_workers():
             for part, share in transitions.panels():
-                self._add_panel(self._team.stack(share, self._naux), part, transitions, binning)
+                add_panel(part, self._team.stack(share, self._naux))
                 bar.update(part.stop - part.start)
-
-    def _add_panel(
-        self, panel: np.ndarray, part: slice, transitions: Transitions, binning: Binning
-    ) -> None:
-        dtype = np.float32 if binning.single else np.float64
-        rough = panel.astype(dtype, copy=False)
-        updates = [
-            _Update(batch, part.start, transitions.energies, self._frequencies, dtype)
-            for batch in _batches([b for b in binning.bins if part.start <= b.start < part.stop])
-        ]
-
-        def task(entry: tuple[Tile, slice]) -> None:
-            for update in updates:
-                update.add_to(self._data[:, entry[1]], entry[0], panel, rough)
-
-        parallel_map(task, self._layout(self._team.rank))
 
     def gather(self, k: int, target: int, out: np.ndarray) -> None:
         """On rank `target`, write P at frequency k into the lower triangle of column-major `out`."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import warnings
 from typing import Any
 
+import numpy as np
 from pyscf import gto
 from pyscf.data.elements import _std_symbol_without_ghost
 from pyscf.df import addons
@@ -32,20 +34,37 @@ def _exists(name: str, label: str) -> bool:
     return True
 
 
-def _automatic(mol: Any, label: str) -> tuple[str, Any]:
-    """The name and the definition of the default set for one atom."""
-    basis = _entry_for(label, mol.basis)
-    if isinstance(basis, str):
-        alias = gto.basis._format_basis_name(basis)
-        if gto.basis._is_pople_basis(alias):
-            alias = alias.split("g")[0] + "g"
-        name = addons.predefined_auxbasis(mol, alias, mp2fit=True)
-        if name and _exists(name, label):
-            return name, name
-    element = _std_symbol_without_ghost(label)
-    shells = _entry_for(label, mol._basis)
+def _signature(shells: Any) -> frozenset[tuple[int, float]]:
+    """Angular momenta and exponents, which survive any file format and normalisation."""
+    primitives = ((shell[0], row[0]) for shell in shells for row in shell[1:] if np.ndim(row))
+    return frozenset((degree, float(f"{exponent:.3e}")) for degree, exponent in primitives)
+
+
+@functools.cache
+def _recognise(element: str, signature: frozenset[tuple[int, float]]) -> str | None:
+    """The name of a basis that came as numbers, if it is one of the usual ones."""
+    names = (name for name in addons.DEFAULT_AUXBASIS if _exists(name, element))
+    return next((n for n in names if _signature(gto.basis.load(n, element)) == signature), None)
+
+
+def _generated(mol: Any, label: str) -> Any:
+    """AutoAux: Stoychev, Auer and Neese, J. Chem. Theory Comput. 13, 554 (2017)."""
+    element, shells = _std_symbol_without_ghost(label), _entry_for(label, mol._basis)
     atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: shells}, spin=None, verbose=0)
-    return "autoaux", addons.autoaux(atom)[element]
+    return addons.autoaux(atom)[element]
+
+
+def _ri_set(mol: Any, label: str) -> str | None:
+    basis = _entry_for(label, mol.basis)
+    if not isinstance(basis, str):
+        basis = _recognise(_std_symbol_without_ghost(label), _signature(_entry_for(label, mol._basis)))
+    if basis is None:
+        return None
+    alias = gto.basis._format_basis_name(basis)
+    if gto.basis._is_pople_basis(alias):
+        alias = alias.split("g")[0] + "g"
+    name = addons.predefined_auxbasis(mol, alias, mp2fit=True)
+    return name if name and _exists(name, label) else None
 
 
 def auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, dict[str, str]]:
@@ -56,13 +75,11 @@ def auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, dict[str, str]]:
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         for label in labels:
-            given = _entry_for(label, auxbasis)
-            if given is None:
-                names[label], sets[label] = _automatic(mol, label)
-            elif not isinstance(given, str):
+            given = _entry_for(label, auxbasis) or _ri_set(mol, label) or "autoaux"
+            if not isinstance(given, str):
                 names[label], sets[label] = "custom", given
             elif given == "autoaux":
-                names[label], sets[label] = _automatic(_without_names(mol), label)
+                names[label], sets[label] = given, _generated(mol, label)
             elif "\n" not in given and _exists(given, label):
                 names[label], sets[label] = given, given
             else:
@@ -72,9 +89,3 @@ def auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, dict[str, str]]:
                 )
         with contextlib.redirect_stderr(io.StringIO()):
             return addons.make_auxmol(mol, sets), names
-
-
-def _without_names(mol: Any) -> Any:
-    unnamed = mol.copy(deep=False)
-    unnamed.basis = mol._basis
-    return unnamed

@@ -14,10 +14,12 @@ import numpy as np
 from lsrpa.integrals.factors import Factors
 from lsrpa.integrals.metric import Metric
 from lsrpa.integrals.sources import Source
+from lsrpa.integrals.three_centre import gather
 from lsrpa.integrals.transform import transform
 from lsrpa.reference.model import Reference
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.scratch import PanelStore
+from lsrpa.runtime.workspace import Workspace
 
 
 def panel_width(count: int) -> int:
@@ -58,12 +60,12 @@ class _Builder:
             [(s.virtual.energies - s.core.energies[:, None]).ravel() for s in self._sets]
         )
         order, width = np.argsort(gaps, kind="stable"), panel_width(len(gaps))
-        self._columns = [order[start : start + width] for start in range(0, len(order), width)]
+        self._order, self._width, self._workspace = order.astype(np.uint32), width, Workspace()
         share = context.team.share(naux)
         rows = share.stop - share.start
         store = PanelStore(context.budget.available() - spare, context.scratch)
-        for columns in self._columns:
-            store.allocate(rows, len(columns))
+        for start in range(0, len(order), width):
+            store.allocate(rows, min(width, len(order) - start))
         external = len(self._sets[0].core) + len(self._sets[0].virtual)
         mixed, within = np.empty((self._nactive, rows, external)), np.empty((rows, self._nactive**2))
         self.result = TransitionIntegrals(naux, metric, gaps[order], store, mixed, within)
@@ -75,8 +77,11 @@ class _Builder:
             for block, s in zip(blocks, self._sets, strict=True)
         ]
         flat = parts[0] if len(parts) == 1 else np.hstack(parts) / math.sqrt(2)
-        for k, columns in enumerate(self._columns):
-            self.result.panels.write(k, row, flat.take(columns, axis=1))
+        ordered = self._workspace.get("ordered", flat.shape)
+        for unordered, out in zip(flat, ordered, strict=True):
+            gather(np.ascontiguousarray(unordered), self._order, out)
+        for k, start in enumerate(range(0, len(self._order), self._width)):
+            self.result.panels.write(k, row, ordered[:, start : start + self._width])
         if n:
             block, rows = blocks[0], slice(row, row + count)
             self.result.mixed[:, rows, :ncore] = block[:, :ncore, :n].transpose(2, 0, 1)

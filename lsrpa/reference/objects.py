@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import ao2mo, lib, scf
 from pyscf.mcscf import casci, mc1step, ucasci
 
-from lsrpa.errors import InputError
+from lsrpa.errors import InputError, UnconvergedError
 from lsrpa.reference.model import Interaction
 
 #: Helpers that PySCF fills or resets in place, and that a shallow copy would share.
@@ -58,7 +58,7 @@ def check_finished(obj: Any, allow_unconverged: bool) -> None:
     if obj.mo_coeff is None or solution is None:
         raise InputError(f"The {kind_of(obj)} reference has not been run. Call its .run() first.")
     if not (np.all(obj.converged) or allow_unconverged):
-        raise InputError(
+        raise UnconvergedError(
             f"The {kind_of(obj)} reference is not converged. Converge it (more cycles, or "
             "another start), or set allow_unconverged=True to use it as it is."
         )

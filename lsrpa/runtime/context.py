@@ -20,6 +20,10 @@ from lsrpa.runtime.team import Team
 T = TypeVar("T")
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # or tqdm would leave a thread running in the user's process
+
+
 @dataclass
 class Context:
     """The services of one run. Methods that touch the checkpoint are collective."""
@@ -49,7 +53,7 @@ class Context:
     def progress(self, label: str, total: int) -> tqdm:
         """A progress bar on standard error, drawn only on a terminal."""
         shown = self.show_progress and sys.stderr is not None and sys.stderr.isatty()
-        return tqdm(desc=label, total=total, disable=not shown, leave=False, delay=0.5)
+        return _Bar(desc=label, total=total, disable=not shown, leave=False, delay=0.5)
 
     def _file(self) -> Checkpoint:
         assert self.checkpoint is not None

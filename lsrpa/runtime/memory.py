@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from lsrpa.errors import InputError
+from lsrpa.errors import ResourceError
 
 MB = 1_000_000
 #: Set aside for what no plan sees: compiled kernels, BLAS buffers, allocator slack.
@@ -42,7 +42,7 @@ class Budget:
         action = f"Set max_memory to {needed} MB or more"
         if nbytes + RESERVE > self._on_machine():
             action = f"This machine has {self._on_machine() / MB:.0f} MB free: use a larger one"
-        raise InputError(
+        raise ResourceError(
             f"{what} needs {needed} MB, of which the process already holds {held / MB:.0f} MB, "
             f"but the limit is {self.ceiling / MB:.0f} MB. {action}{remedy}."
         )

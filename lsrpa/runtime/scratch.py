@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 from pyscf import lib
 
-from lsrpa.errors import InputError, StorageError
+from lsrpa.errors import ResourceError, StorageError
 from lsrpa.runtime.memory import MB
 
 
@@ -26,7 +26,7 @@ def require_disk(nbytes: float, folder: str | None) -> None:
         return
     free = shutil.disk_usage(scratch_folder(folder)).free
     if nbytes > free:
-        raise InputError(
+        raise ResourceError(
             f"This run needs {nbytes / MB:.0f} MB of scratch space, but {scratch_folder(folder)} "
             f"has {free / MB:.0f} MB free. Choose another folder with `scratch`, "
             "or raise max_memory."

@@ -10,6 +10,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import numba
@@ -57,15 +58,31 @@ def on_numba_threads(kernel: Callable[P, R]) -> Callable[P, R]:
     return run
 
 
+_workers: ContextVar[ThreadPoolExecutor | None] = ContextVar("workers", default=None)
+
+
+@contextmanager
+def same_workers() -> Iterator[ThreadPoolExecutor]:
+    """Within this block BLAS is single-threaded, and `parallel_map` keeps its threads, so that
+    their workspaces last.
+    """
+    if (pool := _workers.get()) is not None:
+        yield pool
+        return
+    pool = ThreadPoolExecutor(thread_count(), initializer=lib.num_threads, initargs=(1,))
+    token = _workers.set(pool)
+    with _blas().limit(limits=1):
+        try:
+            yield pool
+        finally:
+            _workers.reset(token)
+            pool.shutdown(cancel_futures=True)
+
+
 def parallel_map(task: Callable[[T], R], items: Iterable[T], *, worth_it: bool = True) -> list[R]:
     """``[task(item) for item in items]`` on all threads, each task with single-threaded BLAS."""
     items = list(items)
-    workers = min(thread_count(), len(items))
-    if workers <= 1 or not worth_it:
+    if min(thread_count(), len(items)) <= 1 or not worth_it:
         return [task(item) for item in items]
-    with _blas().limit(limits=1):
-        pool = ThreadPoolExecutor(workers, initializer=lib.num_threads, initargs=(1,))
-        try:
-            return list(pool.map(task, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    with same_workers() as pool:
+        return list(pool.map(task, items))

@@ -1,0 +1,138 @@
+"""The measurements. Each returns plain records, which `report` turns into tables."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import molecules
+from benchmarks.measure import Record, measure
+from benchmarks.molecules import Atoms, water_cluster
+from benchmarks.references import System
+from lsrpa.io.xyz import read_xyz
+from lsrpa.runtime.threads import thread_count
+
+#: Water molecules in the clusters of each method's series.
+SERIES = {"drpa": (2, 3, 4, 6, 8, 12, 16, 22), "rpax": (2, 3, 4, 6, 8), "pprpa": (2, 3, 4, 6, 8), "sosex": (2, 3, 4, 6, 8)}
+
+
+def atoms_in(path: Path) -> Atoms:
+    frame = read_xyz(path)[0]
+    return list(zip(frame.symbols, map(tuple, frame.coords.tolist()), strict=True))
+
+
+def race(title: str, system: System, peer: str | None, peer_options: Record | None = None, **options: Any) -> Record:
+    """lsrpa and its peer, one straight after the other."""
+    record = {"title": title, "ours": measure(system, **options)}
+    if peer == "plasmon":
+        record |= {"peer": "lsrpa plasmon", "theirs": measure(system, solver="plasmon", max_memory=16000, **options)}
+    elif peer is not None:
+        record |= {"peer": peer, "theirs": measure(system, peer, **(peer_options or {}))}
+    return record
+
+
+def matrix_rates() -> Record:
+    """GFLOP/s of a large matrix product, the best of three."""
+    rates: Record = {"threads": thread_count()}
+    for name, dtype in (("double", np.float64), ("single", np.float32)):
+        matrix, seconds = np.ones((3000, 3000), dtype=dtype), []
+        for _ in range(3):
+            start = time.perf_counter()
+            matrix @ matrix
+            seconds.append(time.perf_counter() - start)
+        rates[name] = 2 * 3000**3 / 1e9 / min(seconds)
+    return rates
+
+
+def scaling() -> Record:
+    return {
+        method: [measure(System(water_cluster(n)), method=method, warm_up=True) for n in sizes]
+        for method, sizes in SERIES.items()
+    }
+
+
+def fitting_error() -> Record:
+    """Fitted and exact correlation energies of water, on RHF and on CASCI(4,4)."""
+    import lsrpa
+    from benchmarks.references import load
+    from lsrpa.options import METHODS
+
+    table: Record = {method: {} for method in METHODS}
+    for basis in ("cc-pvdz", "cc-pvtz"):
+        for name, reference in zip(("RHF", "CAS"), load(System(water_cluster(1), basis, False, frontier=4)), strict=True):
+            calcs = [lsrpa.RPA(reference, integrals=kind, tol=1e-7) for kind in ("df", "exact")]
+            for method in METHODS:
+                table[method][f"{name}, {basis}"] = [calc.set(method=method).kernel() for calc in calcs]
+    return table
+
+
+def natural_virtuals() -> Record:
+    return {
+        method: [
+            measure(System(water_cluster(count), "cc-pvtz"), method=method, fno=fno, warm_up=True)
+            for fno in (None, 2e-5, 5e-5, 1e-4, 2e-4)
+        ]
+        for method, count in (("rpax", 5), ("pprpa", 3))
+    }
+
+
+def mpi() -> Record:
+    """Single-thread ranks. Four are for memory: on fewer cores their time means nothing."""
+    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    system, one_thread = System(water_cluster(22)), {"OMP_NUM_THREADS": "1"}
+    return {
+        str(ranks): measure(system, launcher=[launcher, "-n", str(ranks)], environment=one_thread, mpi=True, warm_up=True)
+        for ranks in (1, 2, 4)
+    }
+
+
+def ten_grids(system: System) -> Record:
+    study = measure(system, "converge", npoints=[6, 10, 16, 24, 40])
+    return {"title": "ten grids against one, dRPA", "ours": study, "peer": "one grid", "theirs": measure(system)}
+
+
+def all_cases(folder: Path | None) -> dict[str, Callable[[], Record]]:
+    """`folder` may hold real geometries, by the names below. Idealised ones stand in where we have any."""
+
+    def geometry(name: str, fallback: Atoms | None = None) -> Atoms:
+        if folder is not None and (folder / f"{name}.xyz").exists():
+            return atoms_in(folder / f"{name}.xyz")
+        if fallback is None:
+            raise FileNotFoundError(f"needs {name}.xyz in the folder given by --geometries")
+        return fallback
+
+    def base_pair() -> System:
+        return System(geometry("s22_adenine_thymine_wc"))
+
+    benzene = geometry("benzene", molecules.acene(1))
+    naphthalene = System(geometry("naphthalene", molecules.acene(2)), fitted=False, pi_space=10)
+    biphenyl = System(molecules.biphenyl(), fitted=False, pi_space=12)
+    drpa, nevpt2, cas = "pyscf.gw.rpa", "pyscf.mrpt", "naphthalene CAS(10,10)"
+    return {
+        "rates": matrix_rates,
+        "waters": lambda: race("dRPA, 8 waters", System(water_cluster(8)), drpa),
+        "base-pair": lambda: race("dRPA, adenine-thymine", base_pair(), drpa),
+        "base-pair-converged": lambda: race("dRPA, adenine-thymine, peer on 64 points", base_pair(), drpa, {"nw": 64}),
+        "coronene": lambda: race("dRPA, coronene dimer", System(geometry("l7_coronene_dimer")), drpa),
+        "naphthalene": lambda: race(f"MR-dRPA, {cas}", naphthalene, nevpt2),
+        "biphenyl": lambda: race("MR-dRPA, biphenyl CAS(12,12)", biphenyl, nevpt2),
+        "benzene": lambda: race("ppRPA, benzene", System(benzene), "pyscf.pprpa", method="pprpa"),
+        "mr-pprpa": lambda: race(f"MR-ppRPA, {cas}", naphthalene, "plasmon", method="pprpa"),
+        "mr-rpax": lambda: race(f"MR-RPAx-e, {cas}", naphthalene, "plasmon", method="rpax-e"),
+        "mr-pprpa-d2h": lambda: race(f"MR-ppRPA, {cas}, in D2h", naphthalene, "plasmon", method="pprpa", symmetry=True),
+        "mr-rpax-d2h": lambda: race(f"MR-RPAx-e, {cas}, in D2h", naphthalene, "plasmon", method="rpax-e", symmetry=True),
+        "benzene-tz": lambda: race("ppRPA, benzene/cc-pVTZ", System(benzene, "cc-pvtz"), None, method="pprpa"),
+        "porphine": lambda: race("dRPA, Mg porphine/cc-pVTZ, max_memory=4000", System(geometry("mg_porphine"), "cc-pvtz", frontier=4), None, max_memory=4000, on_scf=True),
+        "porphine-cas": lambda: race("MR-dRPA, the same with CAS(4,4)", System(geometry("mg_porphine"), "cc-pvtz", frontier=4), None, max_memory=4000),
+        "grids": lambda: ten_grids(base_pair()),
+        "scaling": scaling,
+        "fitting": fitting_error,
+        "fno": natural_virtuals,
+        "mpi": mpi,
+    }

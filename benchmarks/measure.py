@@ -1,0 +1,137 @@
+"""One timed calculation in a process of its own, so that its peak memory is its own too."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from benchmarks import references
+from benchmarks.references import System
+
+Record = dict[str, Any]
+#: Memory for the peers, in MB: enough that they never block or spill.
+_PEER_MEMORY = 16000
+
+
+def _has_avx2() -> bool:
+    info = Path("/proc/cpuinfo")
+    return info.exists() and "avx2" in info.read_text()
+
+
+def measure(
+    system: System,
+    program: str = "lsrpa",
+    *,
+    launcher: Sequence[str] = (),
+    environment: dict[str, str] | None = None,
+    **options: Any,
+) -> Record:
+    """Time `program` on a converged reference. Integrals count; the reference calculation does not."""
+    references.prepare(system)
+    variables = os.environ | (environment or {})
+    if program.startswith("pyscf") and _has_avx2():  # its OpenBLAS may not recognise the processor
+        variables["OPENBLAS_CORETYPE"] = "Haswell"
+    task = json.dumps([dataclasses.asdict(system), program, options])
+    command = [*launcher, sys.executable, "-m", "benchmarks.measure", task]
+    output = subprocess.run(command, env=variables, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def _lsrpa(mf: Any, mc: Any, **options: Any) -> Record:
+    import lsrpa
+
+    result = lsrpa.RPA(mc or mf, **options).run().result
+    assert result is not None
+    return result.to_dict()
+
+
+def _converge(mf: Any, mc: Any, **options: Any) -> Record:
+    import lsrpa
+
+    return lsrpa.converge(mc or mf, **options).converged.to_dict()
+
+
+def _pyscf_drpa(mf: Any, mc: Any, nw: int = 40) -> Record:
+    from pyscf import df
+    from pyscf.gw import rpa
+
+    peer = rpa.RPA(mf)
+    peer.with_df = df.DF(mf.mol, df.make_auxbasis(mf.mol, mp2fit=True))
+    peer.e_hf = mf.e_tot  # leaves out its rebuild of the exact exchange
+    return {"e_corr": float(peer.kernel(nw=nw))}
+
+
+def _pyscf_pprpa(mf: Any, mc: Any) -> Record:
+    from pyscf import df
+    from pyscf.pprpa.rpprpa_direct import RppRPADirect
+
+    peer = RppRPADirect(mf.undo_df(), auxbasis=df.make_auxbasis(mf.mol, mp2fit=True))
+    return {"e_corr": float(peer.get_correlation())}
+
+
+def _pyscf_nevpt2(mf: Any, mc: Any) -> Record:
+    from pyscf import mrpt
+
+    return {"e_corr": float(mrpt.NEVPT(mc).kernel())}
+
+
+_PROGRAMS: dict[str, Any] = {
+    "lsrpa": _lsrpa,
+    "converge": _converge,
+    "pyscf.gw.rpa": _pyscf_drpa,
+    "pyscf.pprpa": _pyscf_pprpa,
+    "pyscf.mrpt": _pyscf_nevpt2,
+}
+
+
+def _peak_mb() -> float:
+    """Linux carries `ru_maxrss` over from the parent process, so its own figure is read there."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1.024e-3 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _work(system: System, program: str, options: dict[str, Any]) -> None:
+    from pyscf import gto, scf
+
+    import lsrpa.convergence  # imports are not timed
+    import lsrpa.rpa
+
+    limit = _PEER_MEMORY if program.startswith("pyscf") else 4000
+    mf, mc = references.load(system, symmetry=options.pop("symmetry", False), max_memory=limit)
+    mc = None if options.pop("on_scf", False) else mc
+    if mc is not None and not system.fitted:  # as a CASSCF run leaves them
+        mf._eri = mf.mol.intor("int2e", aosym="s8")
+    if options.pop("warm_up", False):  # loading compiled kernels would swamp a small molecule
+        small = gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="cc-pvdz", verbose=0)
+        lsrpa.RPA(scf.RHF(small).run(), options.get("method", "drpa")).run()
+    comm = None
+    if options.pop("mpi", False):
+        from mpi4py import MPI
+
+        comm = options["comm"] = MPI.COMM_WORLD
+        comm.Barrier()
+    before, start = psutil.Process().memory_info().rss / 1e6, time.perf_counter()
+    record = _PROGRAMS[program](mf, mc, **options)
+    record |= {"seconds": time.perf_counter() - start, "peak_mb": _peak_mb(), "nao": int(mf.mol.nao)}
+    record["added_mb"] = record["peak_mb"] - before
+    if comm is not None:
+        record["added_mb"] = max(comm.allgather(record["added_mb"]))
+    if comm is None or comm.rank == 0:
+        print(json.dumps(record))
+
+
+if __name__ == "__main__":
+    _system, _program, _options = json.loads(sys.argv[1])
+    _work(System(**_system), _program, _options)

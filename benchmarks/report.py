@@ -1,0 +1,121 @@
+"""Markdown tables and a plot from the records of `cases`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import cost_model
+from benchmarks.measure import Record
+from lsrpa.options import METHODS
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def _races(records: Record) -> list[Record]:
+    return [record for record in records.values() if "ours" in record]
+
+
+def _ratio(race: Record) -> float:
+    return race["theirs"]["seconds"] / race["ours"]["seconds"]
+
+
+def _race_table(records: Record) -> str:
+    rows = []
+    for race in _races(records):
+        ours, against = race["ours"], [""] * 4
+        if "theirs" in race:
+            same_method = race["peer"] != "pyscf.mrpt"
+            difference = f"{ours['e_corr'] - race['theirs']['e_corr']:.0e}" if same_method else ""
+            against = [race["peer"], f"{race['theirs']['seconds']:.1f}", f"{_ratio(race):.2f}", difference]
+        rows.append([race["title"], ours["nao"], f"{ours['seconds']:.1f}", f"{ours['peak_mb']:.0f}", *against])
+    return markdown(["case", "functions", "lsrpa (s)", "peak (MB)", "peer", "peer (s)", "ratio", "difference (Eh)"], rows)
+
+
+def _exponent(series: list[Record], key: str) -> str:
+    return f"{np.polyfit(np.log([r['nao'] for r in series]), np.log([r[key] for r in series]), 1)[0]:.1f}"
+
+
+def _scaling_table(scaling: Record) -> str:
+    rows = [
+        [METHODS[method].label, f"{series[0]['nao']} to {series[-1]['nao']}", f"{series[-1]['seconds']:.1f}"]
+        + [_exponent(part, key) for key in ("seconds", "added_mb") for part in (series, series[-3:])]
+        for method, series in scaling.items()
+    ]
+    return markdown(["method", "functions", "largest (s)", "time", "time, last three", "memory", "memory, last three"], rows)
+
+
+def _share_table(records: Record) -> str:
+    rates, rows = records["rates"], []
+    for name in ("base-pair", "coronene"):
+        if ours := records.get(name, {}).get("ours"):
+            for stage, seconds in cost_model.ideal_seconds(cost_model.Size.of(ours), rates).items():
+                rows.append([records[name]["title"], stage, f"{ours['timings'][stage]:.2f}", f"{seconds / ours['timings'][stage]:.0%}"])
+    header = ["case", "stage", "time (s)", f"share of {rates['double']:.0f} GFLOP/s ({rates['single']:.0f} in single precision)"]
+    return markdown(header, rows)
+
+
+def _fitting_table(fitting: Record) -> str:
+    rows = [
+        [METHODS[method].label, *(f"{1e3 * (df - exact):+.2f} ({df / exact - 1:+.2%})" for df, exact in row.values())]
+        for method, row in fitting.items()
+    ]
+    return markdown(["error in mEh", *fitting["drpa"]], rows)
+
+
+def _fno_table(fno: Record) -> str:
+    rows = [
+        [
+            METHODS[method].label,
+            f"{run['settings']['fno']:g}",
+            f"{run['sizes']['virtual']} of {full['sizes']['virtual']}",
+            f"{run['e_corr'] / full['e_corr'] - 1:+.2%}",
+            f"{full['seconds'] / run['seconds']:.1f}",
+        ]
+        for method, (full, *runs) in fno.items()
+        for run in runs
+    ]
+    return markdown(["method", "fno", "virtuals kept", "error", "speed-up"], rows)
+
+
+def _mpi_table(mpi: Record) -> str:
+    serial, rows = mpi["1"], []
+    for ranks, run in mpi.items():
+        speed = f"{run['seconds']:.1f}", f"{serial['seconds'] / run['seconds']:.2f}"
+        memory = f"{run['added_mb']:.0f}", f"{run['added_mb'] / serial['added_mb']:.0%}"
+        rows.append([ranks, *speed, *memory, f"{run['e_corr'] - serial['e_corr']:.0e}"])
+    return markdown(["ranks", "time (s)", "speed-up", "engine memory per rank (MB)", "of serial", "difference (Eh)"], rows)
+
+
+def tables(records: Record) -> str:
+    sections = {"Against peers": _race_table(records)}
+    builders = {"scaling": _scaling_table, "fitting": _fitting_table, "fno": _fno_table, "mpi": _mpi_table}
+    sections |= {name: build(records[name]) for name, build in builders.items() if name in records}
+    if "rates" in records:
+        sections["kernels"] = _share_table(records)
+    if {"rates", "mpi", "coronene"} <= set(records):
+        sections["model against measurement"] = markdown(*cost_model.check(records))
+        sections["projection"] = markdown(*cost_model.projection(records))
+    return "".join(f"## {title}\n\n{table}\n\n" for title, table in sections.items())
+
+
+def draw(records: Record, path: Path) -> None:
+    races = [race for race in _races(records) if "theirs" in race and race["peer"] != "one grid"][::-1]
+    figure = Figure(figsize=(12, 4.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    labels = [f"{race['title']} / {race['peer']}".replace("$", r"\$") for race in races]
+    left.bar_label(left.barh(labels, [_ratio(race) for race in races]), fmt="%.1f", padding=2)
+    left.axvline(1, color="k", linewidth=0.8)
+    left.set_xlabel("times faster than the peer")
+    left.margins(x=0.12)
+    left.tick_params(axis="y", labelsize=8)
+    for method, series in records.get("scaling", {}).items():
+        right.loglog([r["nao"] for r in series], [r["seconds"] for r in series], "o-", label=METHODS[method].label)
+    right.set(xlabel="basis functions (water clusters, cc-pVDZ)", ylabel="seconds")
+    right.legend() if right.lines else right.remove()
+    figure.savefig(path, dpi=100)

@@ -1,0 +1,5 @@
+import sys
+
+from lsrpa.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,21 @@
+"""Work arrays that each thread reuses. Fresh pages cost more than the arithmetic done on them."""
+
+from __future__ import annotations
+
+import math
+import threading
+
+import numpy as np
+
+
+class Workspace(threading.local):
+    def __init__(self) -> None:
+        self._buffers: dict[object, np.ndarray] = {}
+
+    def get(self, name: object, shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
+        """An uninitialised array, valid until this thread asks for `name` again."""
+        size, key = math.prod(shape), (name, dtype)
+        if key not in self._buffers or len(self._buffers[key]) < size:
+            self._buffers.pop(key, None)
+            self._buffers[key] = np.empty(size, dtype=dtype)
+        return self._buffers[key][:size].reshape(shape)
