@@ -23,7 +23,7 @@ from lsrpa.channels.probes import Importance
 
 _RANKS = np.arange(1, 9)
 #: The fixed cost of one product, in transitions.
-_OVERHEAD = 50
+_OVERHEAD = 90
 #: Covers the scatter of the probes, and the chance that several bins err the same way.
 _SAFETY = 2.5
 #: A probe stands for excitations from its own energy up to this multiple, screening included.

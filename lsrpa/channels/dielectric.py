@@ -17,6 +17,7 @@ from scipy.linalg import blas, lapack
 from lsrpa.channels.base import EPSILON
 from lsrpa.errors import InputError
 from lsrpa.integrals.metric import Metric
+from lsrpa.runtime.threads import limit
 
 
 def unit_log_determinant(factor: np.ndarray, diagonal: np.ndarray) -> float:
@@ -56,6 +57,7 @@ class Dielectric:
             self._orthonormal = metric.orthonormalise(np.array(within, order="F"))
             conditioning = metric.matrix.diagonal() * metric.inverse.diagonal()
             self._noise = 4 * EPSILON * float(np.linalg.norm(conditioning))
+        self._bare = np.tril(self._orthonormal.T @ self._orthonormal)
 
     def __call__(self, matrix: np.ndarray, active: np.ndarray, allowed_noise: float) -> Value:
         """`matrix` has P in its lower triangle, column-major, and is overwritten. `active` is Pi."""
@@ -78,10 +80,11 @@ class Dielectric:
             value = unit_log_determinant(factor, diagonal)
         margin = 1.0
         if len(active):
-            strengths, modes = linalg.eigh(active)
-            root = modes * np.sqrt(strengths.clip(min=0))
-            screening = self._orthonormal.T @ self._orthonormal - screened.T @ screened
-            couplings = linalg.eigvalsh(root.T @ screening @ root)
+            screening = self._bare - blas.dsyrk(1.0, screened, trans=True, lower=True)
+            with limit(1):  # small matrices: NumPy's threads would only fight SciPy's
+                strengths, modes = np.linalg.eigh(active)
+                root = modes * np.sqrt(strengths.clip(min=0))
+                couplings = np.linalg.eigvalsh(root.T @ (screening + np.tril(screening, -1).T) @ root)
             margin = 1 - float(couplings[-1])
             value += np.log1p(-couplings).sum() if margin > 0 else 0.0
         return Value(float(value), margin, self._noise if raw else 0.0)

@@ -83,10 +83,7 @@ class DirectRing:
         residues = np.vstack([particle.residues, hole.residues])
 
         def panel(part: slice) -> np.ndarray:
-            out = np.zeros((integrals.shape[1], part.stop - part.start))
-            for block, weights in zip(integrals, residues[pole[part]].T, strict=True):
-                out += block.take(orbital[part], axis=1) * weights
-            return out
+            return kernels.pole_integrals(integrals, orbital[part], residues[pole[part]].T.copy())
 
         return Transitions(energies[order], panel_width(len(energies)), panel)
 

@@ -24,7 +24,7 @@ from lsrpa.runtime.workspace import Workspace
 
 def panel_width(count: int) -> int:
     """Transitions per panel: a power of two, whatever the machine, so checkpoints can move."""
-    return 2 ** min(max(round(math.log2(max(count, 1) / 16)), 9), 12)
+    return 512 if count <= 2048 else 2048 if count <= 65536 else 4096
 
 
 @dataclass(frozen=True, eq=False)

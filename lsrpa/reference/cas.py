@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo
 from pyscf.fci import direct_spin1
 from pyscf.fci.addons import _unpack_nelec
 
 from lsrpa.errors import InputError
 from lsrpa.reference import symmetry
+from lsrpa.reference.active_integrals import active_integrals
 from lsrpa.reference.determinants import Hamiltonian, determinant_irreps, string_count
 from lsrpa.reference.eigenstate import purify_spin, tighten
 from lsrpa.reference.model import ActiveSpace, Interaction, Reference
@@ -98,7 +98,7 @@ def cas_reference(
     core_fock = hcore + (mc.get_veff(mc.mol, core_dm) if mc.ncore else 0)
     core_energy = mc.energy_nuc() + np.sum(core_dm * (hcore + core_fock)) / 2
     h1 = active.T @ core_fock @ active
-    eri = ao2mo.restore(4, np.asarray(mc.get_h2eff(active)), norb)
+    eri = active_integrals(mc, active)
 
     ci, spin = purify_spin(state.ci, norb, *state.nelec)
     ci, energy = tighten(Hamiltonian(h1, eri, *state.nelec), ci)

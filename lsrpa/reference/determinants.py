@@ -14,6 +14,7 @@ from lsrpa.runtime.threads import parallel_map, thread_count
 
 #: Up to this many strings, the one-spin Hamiltonian is faster as a dense matrix.
 _DENSE_STRINGS = 4000
+_COLUMNS = 256
 
 
 def string_count(norb: int, nelec: int) -> int:
@@ -74,30 +75,47 @@ def _add_opposite_spin(
     ci: np.ndarray,
     eri: np.ndarray,
     alpha_links: np.ndarray,
-    beta_offsets: np.ndarray,
-    beta_signs: np.ndarray,
+    beta_links: np.ndarray,
     rows: np.ndarray,
-    lower_only: bool,
     out: np.ndarray,
 ) -> None:
-    """Add (pq|rs) E^alpha_pq E^beta_rs ci to some rows: one small matrix product for each."""
+    """Add (pq|rs) E^alpha_pq E^beta_rs ci to some rows, by small products that fit the cache.
+
+    `beta_links` is (strings, 2, links): rs and the target, offset by the string count if the sign
+    is negative.
+    """
     nlink, nbeta = alpha_links.shape[1], ci.shape[1]
-    gathered, couplings = np.empty((nlink, nbeta)), np.empty((nlink, len(eri)))
-    product = np.empty((len(eri), nbeta))
-    flat = product.reshape(-1)
+    sources = np.empty(nlink, np.int64)
+    buffer, sums = np.empty(nlink * _COLUMNS), np.empty(2 * nbeta)
+    all_couplings, all_products = np.empty((nlink, len(eri))), np.empty((_COLUMNS, len(eri)))
     for row in rows:
+        # All number operators lead back to this row, and share one slot.
+        count = 1
+        sources[0], all_couplings[0] = row, 0.0
         for k in range(nlink):
             pq, _, source, sign = alpha_links[row, k]
-            for column in range(nbeta):
-                gathered[k, column] = ci[source, column]
-            for rs in range(len(eri)):
-                couplings[k, rs] = sign * eri[pq, rs]
-        np.dot(couplings.T, gathered, product)
-        for column in range(row + 1 if lower_only else nbeta):
-            total = 0.0
-            for k in range(beta_offsets.shape[1]):
-                total += beta_signs[column, k] * flat[beta_offsets[column, k]]
-            out[row, column] += total
+            if source == row:
+                all_couplings[0] += eri[pq]
+            else:
+                sources[count] = source
+                for rs in range(len(eri)):
+                    all_couplings[count, rs] = sign * eri[pq, rs]
+                count += 1
+        sums[:] = 0.0
+        for first in range(0, nbeta, _COLUMNS):
+            width = min(_COLUMNS, nbeta - first)
+            gathered, products = buffer[: count * width].reshape(count, width), all_products[:width]
+            for k in range(count):
+                source_row = ci[sources[k], first : first + width]
+                for column in range(width):
+                    gathered[k, column] = source_row[column]
+            np.dot(gathered.T, all_couplings[:count], products)
+            for column in range(width):
+                pairs, targets = beta_links[first + column, 0], beta_links[first + column, 1]
+                for k in range(len(pairs)):
+                    sums[targets[k]] += products[column, pairs[k]]
+        for column in range(nbeta):
+            out[row, column] += sums[column] - sums[nbeta + column]
 
 
 class Hamiltonian:
@@ -115,9 +133,8 @@ class Hamiltonian:
         self._alpha_links, beta_links = (self._links(norb, n) for n in self._nelec)
         self._alpha = self._one_spin(self._alpha_links)
         self._beta = self._alpha if nalpha == nbeta else self._one_spin(beta_links)
-        offsets = beta_links[:, :, 0].astype(np.int64) * len(beta_links) + beta_links[:, :, 2]
-        self._beta_offsets = offsets.astype(np.uint32)
-        self._beta_signs = beta_links[:, :, 3].astype(float)
+        targets = beta_links[:, :, 2] + len(beta_links) * (beta_links[:, :, 3] < 0)
+        self._beta_links = np.stack([beta_links[:, :, 0], targets], axis=1).astype(np.uint32)
 
     @staticmethod
     def _links(norb: int, nelec: int) -> np.ndarray:
@@ -137,16 +154,16 @@ class Hamiltonian:
         return np.vstack(blocks) if count <= _DENSE_STRINGS else sparse.vstack(blocks, "csr")
 
     def __call__(self, ci: np.ndarray, parity: int = 0) -> np.ndarray:
-        """H ci. If ci equals `parity` times its transpose, only the lower triangle is right."""
+        """H ci. It is cheaper if ci is known to equal `parity` times its transpose."""
         ci = np.array(ci, order="C", copy=None if ci.flags.writeable else True)
         out = self._alpha @ ci
         out += parity * out.T if parity else ci @ self._beta
         out -= self._shift * ci
         if min(self._nelec) > 0:
-            tables = (self._eri, self._alpha_links, self._beta_offsets, self._beta_signs)
+            tables = (self._eri, self._alpha_links, self._beta_links)
             step = thread_count() if ci.size > 20_000 else 1
             parallel_map(
-                lambda rows: _add_opposite_spin(ci, *tables, rows, parity != 0, out),
+                lambda rows: _add_opposite_spin(ci, *tables, rows, out),
                 [np.arange(first, len(ci), step) for first in range(step)],
             )
         return out

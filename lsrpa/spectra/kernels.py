@@ -45,6 +45,17 @@ def pair_propagator(poles: np.ndarray, residues: np.ndarray, frequency: float) -
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
+def pole_integrals(integrals: np.ndarray, orbitals: np.ndarray, residues: np.ndarray) -> np.ndarray:
+    """(P|L) = sum over x of residues[x, L] integrals[x, P, orbitals[L]]."""
+    out, columns = np.zeros((integrals.shape[1], len(orbitals))), orbitals.astype(np.uint32)
+    for p in range(len(out)):
+        for x in range(len(integrals)):
+            for state in range(len(columns)):
+                out[p, state] += residues[x, state] * integrals[x, p, columns[state]]
+    return out
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def second_order_sum(coulomb: np.ndarray, particles: np.ndarray, holes: float) -> float:
     """Sum over ab of -(ai|bj) [2 (ai|bj) - (bi|aj)] / (w_a + w_b + holes), for one pair ij."""
     total = 0.0
