@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import shutil
 import sys
 import time
@@ -19,7 +20,12 @@ from lsrpa.io.xyz import read_xyz
 from lsrpa.runtime.threads import thread_count
 
 #: Water molecules in the clusters of each method's series.
-SERIES = {"drpa": (2, 3, 4, 6, 8, 12, 16, 22), "rpax": (2, 3, 4, 6, 8), "pprpa": (2, 3, 4, 6, 8), "sosex": (2, 3, 4, 6, 8)}
+SERIES = {
+    "drpa": (2, 3, 4, 6, 8, 12, 16, 22),
+    "rpax": (2, 3, 4, 6, 8),
+    "pprpa": (2, 3, 4, 6, 8),
+    "sosex": (2, 3, 4, 6, 8),
+}
 
 
 def atoms_in(path: Path) -> Atoms:
@@ -27,13 +33,29 @@ def atoms_in(path: Path) -> Atoms:
     return list(zip(frame.symbols, map(tuple, frame.coords.tolist()), strict=True))
 
 
-def race(title: str, system: System, peer: str | None, peer_options: Record | None = None, **options: Any) -> Record:
-    """lsrpa and its peer, one straight after the other."""
-    record = {"title": title, "ours": measure(system, **options)}
+def side_by_side(
+    title: str,
+    system: System,
+    peer: str | None,
+    peer_options: Record | None = None,
+    stop_at: float | None = None,
+    **options: Any,
+) -> Record:
+    """lsrpa and its peer, one straight after the other. The peer is stopped at the ratio `stop_at`."""
+    record: Record = {"title": title, "ours": measure(system, **options)}
+    patience = stop_at and stop_at * record["ours"]["seconds"]
     if peer == "plasmon":
-        record |= {"peer": "lsrpa plasmon", "theirs": measure(system, solver="plasmon", max_memory=16000, **options)}
+        record |= {
+            "peer": "lsrpa plasmon",
+            "theirs": measure(
+                system, solver="plasmon", max_memory=16000, patience=patience, **options
+            ),
+        }
     elif peer is not None:
-        record |= {"peer": peer, "theirs": measure(system, peer, **(peer_options or {}))}
+        record |= {
+            "peer": peer,
+            "theirs": measure(system, peer, patience=patience, **(peer_options or {})),
+        }
     return record
 
 
@@ -65,10 +87,14 @@ def fitting_error() -> Record:
 
     table: Record = {method: {} for method in METHODS}
     for basis in ("cc-pvdz", "cc-pvtz"):
-        for name, reference in zip(("RHF", "CAS"), load(System(water_cluster(1), basis, False, frontier=4)), strict=True):
+        for name, reference in zip(
+            ("RHF", "CAS"), load(System(water_cluster(1), basis, False, frontier=4)), strict=True
+        ):
             calcs = [lsrpa.RPA(reference, integrals=kind, tol=1e-7) for kind in ("df", "exact")]
             for method in METHODS:
-                table[method][f"{name}, {basis}"] = [calc.set(method=method).kernel() for calc in calcs]
+                table[method][f"{name}, {basis}"] = [
+                    calc.set(method=method).kernel() for calc in calcs
+                ]
     return table
 
 
@@ -87,17 +113,28 @@ def mpi() -> Record:
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     system, one_thread = System(water_cluster(22)), {"OMP_NUM_THREADS": "1"}
     return {
-        str(ranks): measure(system, launcher=[launcher, "-n", str(ranks)], environment=one_thread, mpi=True, warm_up=True)
+        str(ranks): measure(
+            system,
+            launcher=[launcher, "-n", str(ranks)],
+            environment=one_thread,
+            mpi=True,
+            warm_up=True,
+        )
         for ranks in (1, 2, 4)
     }
 
 
 def ten_grids(system: System) -> Record:
     study = measure(system, "converge", npoints=[6, 10, 16, 24, 40])
-    return {"title": "ten grids against one, dRPA", "ours": study, "peer": "one grid", "theirs": measure(system)}
+    return {
+        "title": "ten grids against one, dRPA",
+        "ours": study,
+        "peer": "one grid",
+        "theirs": measure(system),
+    }
 
 
-def all_cases(folder: Path | None) -> dict[str, Callable[[], Record]]:
+def all_cases(folder: Path | None, stop_at: float | None = None) -> dict[str, Callable[[], Record]]:
     """`folder` may hold real geometries, by the names below. Idealised ones stand in where we have any."""
 
     def geometry(name: str, fallback: Atoms | None = None) -> Atoms:
@@ -106,6 +143,8 @@ def all_cases(folder: Path | None) -> dict[str, Callable[[], Record]]:
         if fallback is None:
             raise FileNotFoundError(f"needs {name}.xyz in the folder given by --geometries")
         return fallback
+
+    race = functools.partial(side_by_side, stop_at=stop_at)
 
     def base_pair() -> System:
         return System(geometry("s22_adenine_thymine_wc"))
@@ -118,18 +157,39 @@ def all_cases(folder: Path | None) -> dict[str, Callable[[], Record]]:
         "rates": matrix_rates,
         "waters": lambda: race("dRPA, 8 waters", System(water_cluster(8)), drpa),
         "base-pair": lambda: race("dRPA, adenine-thymine", base_pair(), drpa),
-        "base-pair-converged": lambda: race("dRPA, adenine-thymine, peer on 64 points", base_pair(), drpa, {"nw": 64}),
-        "coronene": lambda: race("dRPA, coronene dimer", System(geometry("l7_coronene_dimer")), drpa),
+        "base-pair-converged": lambda: race(
+            "dRPA, adenine-thymine, peer on 64 points", base_pair(), drpa, {"nw": 64}
+        ),
+        "coronene": lambda: race(
+            "dRPA, coronene dimer", System(geometry("l7_coronene_dimer")), drpa
+        ),
         "naphthalene": lambda: race(f"MR-dRPA, {cas}", naphthalene, nevpt2),
         "biphenyl": lambda: race("MR-dRPA, biphenyl CAS(12,12)", biphenyl, nevpt2),
         "benzene": lambda: race("ppRPA, benzene", System(benzene), "pyscf.pprpa", method="pprpa"),
         "mr-pprpa": lambda: race(f"MR-ppRPA, {cas}", naphthalene, "plasmon", method="pprpa"),
         "mr-rpax": lambda: race(f"MR-RPAx-e, {cas}", naphthalene, "plasmon", method="rpax-e"),
-        "mr-pprpa-d2h": lambda: race(f"MR-ppRPA, {cas}, in D2h", naphthalene, "plasmon", method="pprpa", symmetry=True),
-        "mr-rpax-d2h": lambda: race(f"MR-RPAx-e, {cas}, in D2h", naphthalene, "plasmon", method="rpax-e", symmetry=True),
-        "benzene-tz": lambda: race("ppRPA, benzene/cc-pVTZ", System(benzene, "cc-pvtz"), None, method="pprpa"),
-        "porphine": lambda: race("dRPA, Mg porphine/cc-pVTZ, max_memory=4000", System(geometry("mg_porphine"), "cc-pvtz", frontier=4), None, max_memory=4000, on_scf=True),
-        "porphine-cas": lambda: race("MR-dRPA, the same with CAS(4,4)", System(geometry("mg_porphine"), "cc-pvtz", frontier=4), None, max_memory=4000),
+        "mr-pprpa-d2h": lambda: race(
+            f"MR-ppRPA, {cas}, in D2h", naphthalene, "plasmon", method="pprpa", symmetry=True
+        ),
+        "mr-rpax-d2h": lambda: race(
+            f"MR-RPAx-e, {cas}, in D2h", naphthalene, "plasmon", method="rpax-e", symmetry=True
+        ),
+        "benzene-tz": lambda: race(
+            "ppRPA, benzene/cc-pVTZ", System(benzene, "cc-pvtz"), None, method="pprpa"
+        ),
+        "porphine": lambda: race(
+            "dRPA, Mg porphine/cc-pVTZ, max_memory=4000",
+            System(geometry("mg_porphine"), "cc-pvtz", frontier=4),
+            None,
+            max_memory=4000,
+            on_scf=True,
+        ),
+        "porphine-cas": lambda: race(
+            "MR-dRPA, the same with CAS(4,4)",
+            System(geometry("mg_porphine"), "cc-pvtz", frontier=4),
+            None,
+            max_memory=4000,
+        ),
         "grids": lambda: ten_grids(base_pair()),
         "scaling": scaling,
         "fitting": fitting_error,

@@ -31,7 +31,9 @@ class Size:
 
     def scaled_to(self, basis: int) -> Size:
         f = basis / self.basis
-        return Size(basis, f * self.auxiliary, f * self.core, f * self.virtual, self.terms, self.points)
+        return Size(
+            basis, f * self.auxiliary, f * self.core, f * self.virtual, self.terms, self.points
+        )
 
     @property
     def states(self) -> float:
@@ -71,18 +73,32 @@ def traffic(s: Size) -> float:
 
 
 def _shares(run: Record, rates: Record) -> dict[str, float]:
-    return {stage: t / run["timings"][stage] for stage, t in ideal_seconds(Size.of(run), rates).items()}
+    return {
+        stage: t / run["timings"][stage] for stage, t in ideal_seconds(Size.of(run), rates).items()
+    }
 
 
 def check(records: Record) -> Table:
     """The model, with shares from the coronene dimer, against the single-thread MPI runs."""
     shares = _shares(records["coronene"]["ours"], records["rates"])
-    per_core = {key: records["rates"][key] / records["rates"]["threads"] for key in ("double", "single")}
+    per_core = {
+        key: records["rates"][key] / records["rates"]["threads"] for key in ("double", "single")
+    }
     rows = []
     for ranks, run in records["mpi"].items():
         size, timed = Size.of(run), int(ranks) <= records["rates"]["threads"]
-        times = [f"{sum(seconds(size, int(ranks), per_core, shares).values()):.1f}", f"{run['seconds']:.1f}"]
-        rows.append([ranks, *(times if timed else ["", ""]), f"{memory(size, int(ranks)) / 1e6:.0f}", f"{run['added_mb']:.0f}"])
+        times = [
+            f"{sum(seconds(size, int(ranks), per_core, shares).values()):.1f}",
+            f"{run['seconds']:.1f}",
+        ]
+        rows.append(
+            [
+                ranks,
+                *(times if timed else ["", ""]),
+                f"{memory(size, int(ranks)) / 1e6:.0f}",
+                f"{run['added_mb']:.0f}",
+            ]
+        )
     return ["ranks", "model (s)", "measured (s)", "model (MB)", "measured (MB)"], rows
 
 

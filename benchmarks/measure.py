@@ -8,6 +8,7 @@ import os
 import resource
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,14 +35,18 @@ def measure(
     *,
     launcher: Sequence[str] = (),
     environment: dict[str, str] | None = None,
+    patience: float | None = None,
     **options: Any,
 ) -> Record:
-    """Time `program` on a converged reference. Integrals count; the reference calculation does not."""
+    """Time `program` on a converged reference. Integrals count; the reference calculation does not.
+
+    After `patience` seconds the run is stopped, and its time is then only a lower bound.
+    """
     references.prepare(system)
     variables = os.environ | (environment or {})
     if program.startswith("pyscf") and _has_avx2():  # its OpenBLAS may not recognise the processor
         variables["OPENBLAS_CORETYPE"] = "Haswell"
-    task = json.dumps([dataclasses.asdict(system), program, options])
+    task = json.dumps([dataclasses.asdict(system), program, options, patience])
     command = [*launcher, sys.executable, "-m", "benchmarks.measure", task]
     output = subprocess.run(command, env=variables, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(output.stdout.splitlines()[-1])
@@ -102,7 +107,12 @@ def _peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def _work(system: System, program: str, options: dict[str, Any]) -> None:
+def _give_up(start: float) -> None:
+    print(json.dumps({"seconds": time.perf_counter() - start, "stopped": True}), flush=True)
+    os._exit(0)
+
+
+def _work(system: System, program: str, options: dict[str, Any], patience: float | None) -> None:
     from pyscf import gto, scf
 
     import lsrpa.convergence  # imports are not timed
@@ -122,9 +132,17 @@ def _work(system: System, program: str, options: dict[str, Any]) -> None:
 
         comm = options["comm"] = MPI.COMM_WORLD
         comm.Barrier()
+    if patience is not None:
+        timer = threading.Timer(patience, _give_up, [time.perf_counter()])
+        timer.daemon = True
+        timer.start()
     before, start = psutil.Process().memory_info().rss / 1e6, time.perf_counter()
     record = _PROGRAMS[program](mf, mc, **options)
-    record |= {"seconds": time.perf_counter() - start, "peak_mb": _peak_mb(), "nao": int(mf.mol.nao)}
+    record |= {
+        "seconds": time.perf_counter() - start,
+        "peak_mb": _peak_mb(),
+        "nao": int(mf.mol.nao),
+    }
     record["added_mb"] = record["peak_mb"] - before
     if comm is not None:
         record["added_mb"] = max(comm.allgather(record["added_mb"]))
@@ -133,5 +151,5 @@ def _work(system: System, program: str, options: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    _system, _program, _options = json.loads(sys.argv[1])
-    _work(System(**_system), _program, _options)
+    _system, *_rest = json.loads(sys.argv[1])
+    _work(System(**_system), *_rest)

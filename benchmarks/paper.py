@@ -47,7 +47,9 @@ class Molecule:
             "H2O": f"O 0 0 0; H 0 {y} {z}; H 0 {-y} {z}",
             "N2": f"N 0 0 {-r / 2}; N 0 0 {r / 2}",
         }
-        return gto.M(atom=atoms[self.name], basis="cc-pvdz", symmetry=symmetry and self.group, verbose=0)
+        return gto.M(
+            atom=atoms[self.name], basis="cc-pvdz", symmetry=symmetry and self.group, verbose=0
+        )
 
 
 MOLECULES = {
@@ -56,7 +58,14 @@ MOLECULES = {
         Molecule("HF", 0.92, "C2v", {"A1": 2}, {"A1": 2, "B1": 1, "B2": 1}, 1.3),
         Molecule("ScH", 1.7754, "Coov", {"A1": 4}, {"A1": 5, "E1x": 2, "E1y": 2}, 1.0),
         Molecule("H2O", 0.98, "C2v", {"A1": 2, "B2": 2}, {"A1": 2, "B1": 1}, 1.3),
-        Molecule("N2", 1.095, "D2h", dict.fromkeys(["Ag", "B1u", "B2u", "B3u", "B2g", "B3g"], 1), {"Ag": 2, "B1u": 2}, 1.3),
+        Molecule(
+            "N2",
+            1.095,
+            "D2h",
+            dict.fromkeys(["Ag", "B1u", "B2u", "B3u", "B2g", "B3g"], 1),
+            {"Ag": 2, "B1u": 2},
+            1.3,
+        ),
     )
 }
 
@@ -90,7 +99,9 @@ def rhf_candidates(molecule: Molecule, ratio: float, previous: Any = None) -> It
     yield (symmetric := run_rhf(mol))
     if previous is not None:
         same = mol if previous.mol.symmetry else loose
-        yield _second_order(same, carry(np.asarray(previous.mo_coeff), symmetric.get_ovlp()), previous.mo_occ)
+        yield _second_order(
+            same, carry(np.asarray(previous.mo_coeff), symmetric.get_ovlp()), previous.mo_occ
+        )
     for start in (symmetric, run_rhf(loose), run_rhf(loose, scf.hf.init_guess_by_atom(loose))):
         mf = _second_order(loose, np.asarray(start.mo_coeff), start.mo_occ)
         for _ in range(4):

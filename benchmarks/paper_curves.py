@@ -1,6 +1,6 @@
 """Recompute the paper's four dissociation curves with the frequency solver, and draw them.
 
-    python -m benchmarks.paper_curves [--molecules HF N2] [--output FOLDER]
+python -m benchmarks.paper_curves [--molecules HF N2] [--output FOLDER]
 """
 
 from __future__ import annotations
@@ -73,7 +73,9 @@ def _references(molecule: Molecule, rows: Curve) -> Iterator[tuple[float, dict[s
             mf = scf.RHF(molecule.build(ratio, symmetry=False))
             mf.set(mo_coeff=saved["coeff"], mo_occ=saved["occ"], e_tot=saved["rhf"], converged=True)
             mc = mcscf.CASSCF(mf, size, size)
-            mc.set(mo_coeff=saved["cas_coeff"], ci=saved["ci"], e_tot=saved["casscf"], converged=True)
+            mc.set(
+                mo_coeff=saved["cas_coeff"], ci=saved["ci"], e_tot=saved["casscf"], converged=True
+            )
             yield ratio, {"rhf": mf, "casscf": mc}
 
 
@@ -82,10 +84,14 @@ def compute(molecule: Molecule, rows: Curve) -> Curve:
     curve: Curve = {}
     for ratio, references in _references(molecule, rows):
         curve[ratio] = {name: float(reference.e_tot) for name, reference in references.items()}
-        calcs = {name: lsrpa.RPA(ref, integrals="exact", tol=1e-7) for name, ref in references.items()}
+        calcs = {
+            name: lsrpa.RPA(ref, integrals="exact", tol=1e-7) for name, ref in references.items()
+        }
         for column, (name, method) in COLUMNS.items():
             try:
-                curve[ratio][column] = references[name].e_tot + calcs[name].set(method=method).kernel()
+                curve[ratio][column] = (
+                    references[name].e_tot + calcs[name].set(method=method).kernel()
+                )
             except lsrpa.InstabilityError:
                 curve[ratio][column] = math.nan
             except lsrpa.InputError as error:
@@ -106,10 +112,16 @@ def draw(curves: dict[str, Curve], path: Path) -> None:
     for (name, curve), (top, bottom) in zip(curves.items(), axes.T, strict=True):
         rows = paper.published(name)
         x, dmrg = list(rows), np.array([row["dmrg"] for row in rows.values()])
-        lines = {"DMRG (paper)": (dmrg, "k-"), "SC-NEVPT2 (paper)": ([row["sc_nevpt2"] for row in rows.values()], "k:")}
+        lines = {
+            "DMRG (paper)": (dmrg, "k-"),
+            "SC-NEVPT2 (paper)": ([row["sc_nevpt2"] for row in rows.values()], "k:"),
+        }
         for k, (column, (reference, method)) in enumerate(COLUMNS.items()):
             kind, style = ("SR", "--") if reference == "rhf" else ("MR", ".-")
-            lines[f"{kind}-{METHODS[method].label}"] = ([curve[r][column] for r in x], f"C{k}{style}")
+            lines[f"{kind}-{METHODS[method].label}"] = (
+                [curve[r][column] for r in x],
+                f"C{k}{style}",
+            )
         for label, (energies, style) in lines.items():
             top.plot(x, energies, style, label=label, linewidth=1.2)
             if not label.startswith("SR"):
@@ -140,9 +152,19 @@ def main() -> None:
                 offset = curve[ratio][reference] - row[reference]
                 cells.append((name, ratio, column, ours, theirs, offset, verdict(ours, theirs)))
                 if cells[-1][-1] == "missed":
-                    print(f"missed: {name} {ratio} {column} by {1e6 * (ours - theirs):.0f} uEh; its reference by {1e6 * offset:.0f}")
+                    print(
+                        f"missed: {name} {ratio} {column} by {1e6 * (ours - theirs):.0f} uEh; its reference by {1e6 * offset:.0f}"
+                    )
     with (args.output / "paper_curves.csv").open("w", newline="") as file:
-        header = ("molecule", "r_over_r0", "column", "lsrpa", "paper", "reference_offset", "verdict")
+        header = (
+            "molecule",
+            "r_over_r0",
+            "column",
+            "lsrpa",
+            "paper",
+            "reference_offset",
+            "verdict",
+        )
         csv.writer(file).writerows([header, *cells])
     draw(curves, args.output / "paper_curves.png")
     print(dict(Counter(cell[-1] for cell in cells)))

@@ -14,7 +14,9 @@ from lsrpa.options import METHODS
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
+    )
 
 
 def _races(records: Record) -> list[Record]:
@@ -30,11 +32,37 @@ def _race_table(records: Record) -> str:
     for race in _races(records):
         ours, against = race["ours"], [""] * 4
         if "theirs" in race:
-            same_method = race["peer"] != "pyscf.mrpt"
+            above = "> " * ("stopped" in race["theirs"])
+            same_method = race["peer"] != "pyscf.mrpt" and not above
             difference = f"{ours['e_corr'] - race['theirs']['e_corr']:.0e}" if same_method else ""
-            against = [race["peer"], f"{race['theirs']['seconds']:.1f}", f"{_ratio(race):.2f}", difference]
-        rows.append([race["title"], ours["nao"], f"{ours['seconds']:.1f}", f"{ours['peak_mb']:.0f}", *against])
-    return markdown(["case", "functions", "lsrpa (s)", "peak (MB)", "peer", "peer (s)", "ratio", "difference (Eh)"], rows)
+            against = [
+                race["peer"],
+                f"{above}{race['theirs']['seconds']:.1f}",
+                f"{above}{_ratio(race):.2f}",
+                difference,
+            ]
+        rows.append(
+            [
+                race["title"],
+                ours["nao"],
+                f"{ours['seconds']:.1f}",
+                f"{ours['peak_mb']:.0f}",
+                *against,
+            ]
+        )
+    return markdown(
+        [
+            "case",
+            "functions",
+            "lsrpa (s)",
+            "peak (MB)",
+            "peer",
+            "peer (s)",
+            "ratio",
+            "difference (Eh)",
+        ],
+        rows,
+    )
 
 
 def _exponent(series: list[Record], key: str) -> str:
@@ -43,11 +71,30 @@ def _exponent(series: list[Record], key: str) -> str:
 
 def _scaling_table(scaling: Record) -> str:
     rows = [
-        [METHODS[method].label, f"{series[0]['nao']} to {series[-1]['nao']}", f"{series[-1]['seconds']:.1f}"]
-        + [_exponent(part, key) for key in ("seconds", "added_mb") for part in (series, series[-3:])]
+        [
+            METHODS[method].label,
+            f"{series[0]['nao']} to {series[-1]['nao']}",
+            f"{series[-1]['seconds']:.1f}",
+        ]
+        + [
+            _exponent(part, key)
+            for key in ("seconds", "added_mb")
+            for part in (series, series[-3:])
+        ]
         for method, series in scaling.items()
     ]
-    return markdown(["method", "functions", "largest (s)", "time", "time, last three", "memory", "memory, last three"], rows)
+    return markdown(
+        [
+            "method",
+            "functions",
+            "largest (s)",
+            "time",
+            "time, last three",
+            "memory",
+            "memory, last three",
+        ],
+        rows,
+    )
 
 
 def _share_table(records: Record) -> str:
@@ -55,14 +102,29 @@ def _share_table(records: Record) -> str:
     for name in ("base-pair", "coronene"):
         if ours := records.get(name, {}).get("ours"):
             for stage, seconds in cost_model.ideal_seconds(cost_model.Size.of(ours), rates).items():
-                rows.append([records[name]["title"], stage, f"{ours['timings'][stage]:.2f}", f"{seconds / ours['timings'][stage]:.0%}"])
-    header = ["case", "stage", "time (s)", f"share of {rates['double']:.0f} GFLOP/s ({rates['single']:.0f} in single precision)"]
+                rows.append(
+                    [
+                        records[name]["title"],
+                        stage,
+                        f"{ours['timings'][stage]:.2f}",
+                        f"{seconds / ours['timings'][stage]:.0%}",
+                    ]
+                )
+    header = [
+        "case",
+        "stage",
+        "time (s)",
+        f"share of {rates['double']:.0f} GFLOP/s ({rates['single']:.0f} in single precision)",
+    ]
     return markdown(header, rows)
 
 
 def _fitting_table(fitting: Record) -> str:
     rows = [
-        [METHODS[method].label, *(f"{1e3 * (df - exact):+.2f} ({df / exact - 1:+.2%})" for df, exact in row.values())]
+        [
+            METHODS[method].label,
+            *(f"{1e3 * (df - exact):+.2f} ({df / exact - 1:+.2%})" for df, exact in row.values()),
+        ]
         for method, row in fitting.items()
     ]
     return markdown(["error in mEh", *fitting["drpa"]], rows)
@@ -89,12 +151,27 @@ def _mpi_table(mpi: Record) -> str:
         speed = f"{run['seconds']:.1f}", f"{serial['seconds'] / run['seconds']:.2f}"
         memory = f"{run['added_mb']:.0f}", f"{run['added_mb'] / serial['added_mb']:.0%}"
         rows.append([ranks, *speed, *memory, f"{run['e_corr'] - serial['e_corr']:.0e}"])
-    return markdown(["ranks", "time (s)", "speed-up", "engine memory per rank (MB)", "of serial", "difference (Eh)"], rows)
+    return markdown(
+        [
+            "ranks",
+            "time (s)",
+            "speed-up",
+            "engine memory per rank (MB)",
+            "of serial",
+            "difference (Eh)",
+        ],
+        rows,
+    )
 
 
 def tables(records: Record) -> str:
     sections = {"Against peers": _race_table(records)}
-    builders = {"scaling": _scaling_table, "fitting": _fitting_table, "fno": _fno_table, "mpi": _mpi_table}
+    builders = {
+        "scaling": _scaling_table,
+        "fitting": _fitting_table,
+        "fno": _fno_table,
+        "mpi": _mpi_table,
+    }
     sections |= {name: build(records[name]) for name, build in builders.items() if name in records}
     if "rates" in records:
         sections["kernels"] = _share_table(records)
@@ -105,17 +182,25 @@ def tables(records: Record) -> str:
 
 
 def draw(records: Record, path: Path) -> None:
-    races = [race for race in _races(records) if "theirs" in race and race["peer"] != "one grid"][::-1]
+    races = [race for race in _races(records) if "theirs" in race and race["peer"] != "one grid"][
+        ::-1
+    ]
     figure = Figure(figsize=(12, 4.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     labels = [f"{race['title']} / {race['peer']}".replace("$", r"\$") for race in races]
-    left.bar_label(left.barh(labels, [_ratio(race) for race in races]), fmt="%.1f", padding=2)
+    values = [f"{'> ' * ('stopped' in race['theirs'])}{_ratio(race):.1f}" for race in races]
+    left.bar_label(left.barh(labels, [_ratio(race) for race in races]), values, padding=2)
     left.axvline(1, color="k", linewidth=0.8)
     left.set_xlabel("times faster than the peer")
     left.margins(x=0.12)
     left.tick_params(axis="y", labelsize=8)
     for method, series in records.get("scaling", {}).items():
-        right.loglog([r["nao"] for r in series], [r["seconds"] for r in series], "o-", label=METHODS[method].label)
+        right.loglog(
+            [r["nao"] for r in series],
+            [r["seconds"] for r in series],
+            "o-",
+            label=METHODS[method].label,
+        )
     right.set(xlabel="basis functions (water clusters, cc-pVDZ)", ylabel="seconds")
     right.legend() if right.lines else right.remove()
     figure.savefig(path, dpi=100)

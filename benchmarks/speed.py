@@ -19,21 +19,31 @@ from benchmarks.references import System
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", help=f"all, or some of: {' '.join(cases.all_cases(None))}")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "cases", nargs="*", help=f"all, or some of: {' '.join(cases.all_cases(None))}"
+    )
     parser.add_argument("--geometries", type=Path, help="folder of XYZ files, named as in cases.py")
     parser.add_argument("--xyz", type=Path, nargs="+", default=[], help="also time dRPA on these")
     parser.add_argument("--basis", default="cc-pvdz", help="for --xyz")
+    parser.add_argument(
+        "--stop-at",
+        type=float,
+        metavar="RATIO",
+        help="stop a peer once it has taken this many times as long",
+    )
     parser.add_argument("--output", type=Path, default=Path("benchmark-output"))
     args = parser.parse_args()
 
-    known = cases.all_cases(args.geometries)
+    known = cases.all_cases(args.geometries, args.stop_at)
     chosen = list(known) if args.cases == ["all"] else args.cases or ["waters"] * (not args.xyz)
     if unknown := set(chosen) - set(known):
         parser.error(f"unknown cases: {' '.join(sorted(unknown))}")
     for path in args.xyz:
         system, title = System(cases.atoms_in(path), args.basis), f"dRPA, {path.stem}/{args.basis}"
-        known[title] = functools.partial(cases.race, title, system, "pyscf.gw.rpa")
+        known[title] = functools.partial(cases.side_by_side, title, system, "pyscf.gw.rpa")
         chosen.append(title)
 
     args.output.mkdir(parents=True, exist_ok=True)

@@ -68,7 +68,9 @@ class Convergence:
 
 
 def _listed(values: Any) -> list[Any]:
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
 
 
 def converge(
@@ -99,7 +101,12 @@ def converge(
         plasmon = converged.sizes.get("largest_block", converged.sizes["states"]) <= _AFFORDABLE
     dense = None
     if plasmon:
-        (dense,) = session.energies(reference, settings.replace(solver="plasmon"), [("minimax", None)])
+        (dense,) = session.energies(
+            reference, settings.replace(solver="plasmon"), [("minimax", None)]
+        )
     study = Convergence((), converged, dense)
-    rows = (Row(*g, r.e_corr, r.e_corr - study.e_limit, r.e_error) for g, r in zip(grids, results, strict=True))
+    rows = (
+        Row(*g, r.e_corr, r.e_corr - study.e_limit, r.e_error)
+        for g, r in zip(grids, results, strict=True)
+    )
     return dataclasses.replace(study, rows=tuple(rows))

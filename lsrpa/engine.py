@@ -42,9 +42,13 @@ _ATTEMPTS = 4
 _ORDERS_AMPLIFICATION = 1000.0
 
 
-def _channel(prepared: Prepared, options: Options, amplification: float, context: Context) -> Channel:
+def _channel(
+    prepared: Prepared, options: Options, amplification: float, context: Context
+) -> Channel:
     method = METHODS[options.method]
-    request = Request(method.within_active, _SPECTRA_SHARE * options.tol, amplification, options.fno)
+    request = Request(
+        method.within_active, _SPECTRA_SHARE * options.tol, amplification, options.fno
+    )
     return CHANNELS[method.channel](prepared.problem, request, prepared.plan.spare, context)
 
 
@@ -60,10 +64,14 @@ def _solve(
     for _ in range(_ATTEMPTS):
         channel = _channel(prepared, options, amplification, context)
         if options.solver == "frequency":
-            solutions = frequency.integrate(channel, grids, _GRID_SHARE * options.tol, sample_tol, known)
+            solutions = frequency.integrate(
+                channel, grids, _GRID_SHARE * options.tol, sample_tol, known
+            )
         else:
             with context.timed("dense solver"):
-                solutions = [solve_blocks(channel, _DENSE_SOLVERS[options.solver], dense_copies(options))]
+                solutions = [
+                    solve_blocks(channel, _DENSE_SOLVERS[options.solver], dense_copies(options))
+                ]
         first = solutions[0]
         errors = _errors(channel, first, has_active)
         fixed = {"rounding", "grid"} if grids[0][1] else {"rounding"}  # no attempt lowers these
@@ -73,7 +81,9 @@ def _solve(
         context.log(f"error estimate {error:.1e} Eh: trying again with the spectrum as found")
         last_error = error
         if has_active:
-            amplification = max(amplification, 2.0 ** math.ceil(math.log2(1.2 * first.amplification)))
+            amplification = max(
+                amplification, 2.0 ** math.ceil(math.log2(1.2 * first.amplification))
+            )
         if first.span is not None:
             known = Span(0.8 * first.span.lo, 1.1 * first.span.hi, 1.2 * first.span.scale)
     return channel, solutions
@@ -101,7 +111,9 @@ def _result(
         cause = "The reference is close to an instability."
         if solution.amplification < 20:
             cause = f"Most of it is {max(errors, key=errors.__getitem__)} error."
-        notes += (f"tol={options.tol:g} is not met: the error may reach {sum(errors.values()):.1e} Eh. {cause}",)
+        notes += (
+            f"tol={options.tol:g} is not met: the error may reach {sum(errors.values()):.1e} Eh. {cause}",
+        )
     grid, integrand = None, []
     if rule is not None and solution.integrand is not None:
         points, weights = tuple(rule.points.tolist()), tuple(rule.weights.tolist())
@@ -158,5 +170,7 @@ def energies(
     return [dataclasses.replace(result, restored=restored) for result in results]
 
 
-def orders(prepared: Prepared, options: Options, highest: int, context: Context) -> dict[int, float]:
+def orders(
+    prepared: Prepared, options: Options, highest: int, context: Context
+) -> dict[int, float]:
     return energies_by_order(_channel(prepared, options, _ORDERS_AMPLIFICATION, context), highest)

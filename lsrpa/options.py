@@ -48,7 +48,11 @@ def choice(what: str, value: Any) -> str:
 
 
 def integer(what: str, value: Any, lowest: float, highest: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not lowest <= int(value) <= highest
+    ):
         limits = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
         raise InputError(f"{what} must be an integer {limits}, not {value!r}.")
     return int(value)
@@ -69,7 +73,9 @@ def _frozen(value: Any) -> Any:
     """None, "auto", a count, a tuple of orbitals, or one such tuple for each spin."""
     if isinstance(value, str):
         if value.lower() != "auto":
-            raise InputError(f'frozen must be a count, a list of orbitals or "auto", not {value!r}.')
+            raise InputError(
+                f'frozen must be a count, a list of orbitals or "auto", not {value!r}.'
+            )
         return "auto"
     if not _is_list(value):
         return integer("frozen", value, 0)
@@ -155,9 +161,15 @@ class Options:
                 "dRPA itself. Leave fno out, or use it with rpax, pprpa or sosex."
             )
         if self.auxbasis is not None and self.integrals == "exact":
-            raise InputError('Exact integrals use no auxbasis. Leave it out, or use integrals="df".')
-        if self.scratch is not None and not (os.path.isdir(self.scratch) and os.access(self.scratch, os.W_OK)):  # noqa: PTH112
-            raise InputError(f"The scratch folder {self.scratch} is missing or read-only. Create it.")
+            raise InputError(
+                'Exact integrals use no auxbasis. Leave it out, or use integrals="df".'
+            )
+        if self.scratch is not None and not (
+            os.path.isdir(self.scratch) and os.access(self.scratch, os.W_OK)
+        ):
+            raise InputError(
+                f"The scratch folder {self.scratch} is missing or read-only. Create it."
+            )
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))

@@ -16,9 +16,13 @@ def check_writable(path: Path, signature: str) -> None:
     if not path.parent.is_dir():
         raise InputError(f"The folder of {path} does not exist. Create it.")
     if path.exists():
-        ours = path.is_file() and path.stat().st_size < 1e8 and signature.encode() in path.read_bytes()
+        ours = (
+            path.is_file() and path.stat().st_size < 1e8 and signature.encode() in path.read_bytes()
+        )
         if not ours:
-            raise InputError(f"{path} exists and is not such an lsrpa output. Choose another name, or delete it.")
+            raise InputError(
+                f"{path} exists and is not such an lsrpa output. Choose another name, or delete it."
+            )
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

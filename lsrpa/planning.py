@@ -58,7 +58,9 @@ class Dimensions:
         nao = self.shape.nao
         if self.integrals == "df":
             return 24.0 * self.naux**2, 32.0 * self.naux**2
-        return 4.0 * self.naux * nao * (nao + 1), cholesky.working_memory(nao, self.integrals == "table")
+        return 4.0 * self.naux * nao * (nao + 1), cholesky.working_memory(
+            nao, self.integrals == "table"
+        )
 
 
 def _lanczos_block(dims: Dimensions, options: Options) -> float:
@@ -94,7 +96,10 @@ def _blocked(dims: Dimensions, options: Options, spectra: float) -> Plan:
     o, n, v = shape.ncore[0], shape.nactive, float(shape.nvirtual[0])
     factors = 8.0 * (o + n + v) ** 2 * naux
     setup = 24.0 * (o + dims.poles(-1)) * (v + dims.poles(+1)) * naux + 24.0 * (n * (v + n)) ** 2
-    setup = max(setup, dims.threads * transform.block_memory(transform.SMALLEST_BLOCK, shape.nao, shape.nao**2))
+    setup = max(
+        setup,
+        dims.threads * transform.block_memory(transform.SMALLEST_BLOCK, shape.nao, shape.nao**2),
+    )
     if options.fno is not None:
         setup, v = max(setup, 1.6 * factors), 0.5 * v
     blocks = dims.threads * 8.0 * min(576, (o + n + v) ** 2) * (4 * naux + 6000)
@@ -123,7 +128,9 @@ def dense_copies(options: Options) -> float:
 def plan(dims: Dimensions, options: Options) -> Plan:
     block, determinants = _lanczos_block(dims, options), dims.determinants()
     spectra = lanczos.BLOCKS_HELD * block + 48.0 * determinants * dims.threads
-    own = (_direct if METHODS[options.method].channel == "direct" else _blocked)(dims, options, spectra)
+    own = (_direct if METHODS[options.method].channel == "direct" else _blocked)(
+        dims, options, spectra
+    )
     source, making = dims.source_memory()
     reference = 8.0 * (40 * dims.shape.nao**2 + eigenstate.VECTORS_HELD * determinants)
     return Plan(

@@ -73,7 +73,9 @@ def plot_integrand(result: Result, path: PathLike | None = None) -> Any:
     """
     grid = getattr(result, "grid", None)
     if grid is None:
-        raise InputError('Pass the `result` of a run with solver="frequency": no other has an integrand.')
+        raise InputError(
+            'Pass the `result` of a run with solver="frequency": no other has an integrand.'
+        )
     axes = _axes("imaginary frequency ω (Eh)", "ω × integrand (Eh)", report.title(result))  # noqa: RUF001
     points, values = np.array(grid.points), np.array(result.integrand)
     dense, curve = points, values
@@ -86,14 +88,23 @@ def plot_integrand(result: Result, path: PathLike | None = None) -> Any:
 
 
 def plot_errors(
-    series: Mapping[str, Sequence[tuple[int, float, float]]], title: str, ylabel: str, path: PathLike | None
+    series: Mapping[str, Sequence[tuple[int, float, float]]],
+    title: str,
+    ylabel: str,
+    path: PathLike | None,
 ) -> Any:
     """`series` holds (points, error, its estimate) for each kind of grid."""
     axes = _axes("grid points", ylabel, title)
     for name, rows in series.items():
         sizes, errors, estimates = np.array(rows).T
         (line,) = axes.semilogy(sizes, np.maximum(np.abs(errors), 1e-14), "o-", label=name)
-        axes.semilogy(sizes, np.maximum(estimates, 1e-14), ":", color=line.get_color(), label=f"{name}: e_error")
+        axes.semilogy(
+            sizes,
+            np.maximum(estimates, 1e-14),
+            ":",
+            color=line.get_color(),
+            label=f"{name}: e_error",
+        )
     axes.xaxis.get_major_locator().set_params(integer=True)
     return _finish(axes, path)
 

@@ -54,7 +54,9 @@ class Outline:
 
     def plan(self, options: Options, ranks: int, threads: int) -> planning.Plan:
         integrals = "table" if self.interaction.mol is None else options.integrals
-        return planning.plan(planning.Dimensions(self.shape, self.naux, integrals, ranks, threads), options)
+        return planning.plan(
+            planning.Dimensions(self.shape, self.naux, integrals, ranks, threads), options
+        )
 
 
 def check_method_applies(options: Options, open_shell: bool) -> None:
@@ -108,7 +110,9 @@ def prepare(obj: Any, options: Options, context: Context, earlier: Prepared | No
         intakes.append(Intake.of(obj, options.frozen, options.root))
         outline = Outline.of(intakes[0], options)
         _claim_checkpoint(intakes[0], outline, context)
-        key = digest(intakes[0].snapshot(), outline.fit(), options.checkpoint, options.allow_unconverged)
+        key = digest(
+            intakes[0].snapshot(), outline.fit(), options.checkpoint, options.allow_unconverged
+        )
         return key, outline
 
     def convert() -> Reference:

@@ -94,7 +94,9 @@ class Result:
             )
         try:
             values = {field.name: record[field.name] for field in dataclasses.fields(cls)}
-            values |= {name: float(values[name]) for name in ("e_ref", "e_corr", "e_tot", "e_error")}
+            values |= {
+                name: float(values[name]) for name in ("e_ref", "e_corr", "e_tot", "e_error")
+            }
             if values["grid"] is not None:
                 values["grid"] = FrequencyGrid(**_freeze(values["grid"]))
         except (KeyError, TypeError, ValueError) as error:

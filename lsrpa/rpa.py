@@ -13,7 +13,6 @@ from lsrpa.result import Result
 from lsrpa.session import NOTE, Session
 
 
-
 class RPA:
     """The RPA correlation energy of a PySCF reference.
 
@@ -56,7 +55,9 @@ class RPA:
 
     result: Result | None
 
-    def __init__(self, reference: Any, method: str = "drpa", *, comm: Any = None, **options: Any) -> None:
+    def __init__(
+        self, reference: Any, method: str = "drpa", *, comm: Any = None, **options: Any
+    ) -> None:
         if comm is None:
             kind_of(reference)
         state = {"reference": reference, "comm": comm, "result": None, "_session": Session(comm)}
@@ -115,7 +116,9 @@ class RPA:
     def kernel(self) -> float:
         """Compute the correlation energy and return it."""
         self.result, options = None, self._options
-        (result,) = self._session.energies(self.reference, options, [(options.grid, options.npoints)])
+        (result,) = self._session.energies(
+            self.reference, options, [(options.grid, options.npoints)]
+        )
         self.result = result
         self._session.say(self.reference, options, NOTE, report.summary(result))
         return result.e_corr

@@ -1,4 +1,16 @@
+import pytest
 from hypothesis import settings
+
+from tests.commands import WATER_XYZ
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def water(tmp_path, monkeypatch):
+    """An XYZ file in an otherwise empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    path = tmp_path / "water.xyz"
+    path.write_text(WATER_XYZ)
+    return path

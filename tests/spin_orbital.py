@@ -24,7 +24,10 @@ def _annihilators(count):
     return [
         functools.reduce(
             lambda a, b: sparse.kron(a, b, format="csr"),
-            [sparse.eye_array(1)] + [parity] * p + [lower] + [sparse.eye_array(2)] * (count - p - 1),
+            [sparse.eye_array(1)]
+            + [parity] * p
+            + [lower]
+            + [sparse.eye_array(2)] * (count - p - 1),
         )
         for p in range(count)
     ]
@@ -62,7 +65,9 @@ class SpinOrbitalRPA:
         v = _transform(exact, coeff)
         vbar, c, x = v - v.transpose(0, 3, 2, 1), self.core, self.active
         h_eff = h + vbar[:, :, c, c].sum(axis=2)
-        self._diagonalise(h_eff[np.ix_(x, x)], v[np.ix_(x, x, x, x)], ref.nelecas if is_cas else (0, 0))
+        self._diagonalise(
+            h_eff[np.ix_(x, x)], v[np.ix_(x, x, x, x)], ref.nelecas if is_cas else (0, 0)
+        )
         if is_cas:
             self._choose_ground(ref.e_tot - ref.energy_nuc() - (h + h_eff)[c, c].sum() / 2)
         # Dyall's orbital energies come from the spin-averaged density.
@@ -90,14 +95,17 @@ class SpinOrbitalRPA:
             field = sum(v[p, r, q, s] * other for (q, s), other in hops.items())
             self.hamiltonian += (h[p, r] - np.trace(v[p, :, :, r]) / 2) * hop + hop @ field / 2
         self.counts = [
-            sum((hops[p, p].diagonal() for p in range(s, count, 2)), np.zeros(2**count)) for s in (0, 1)
+            sum((hops[p, p].diagonal() for p in range(s, count, 2)), np.zeros(2**count))
+            for s in (0, 1)
         ]
         self.ground, self.e0 = np.ones(1), 0.0
 
     @functools.cache  # noqa: B019
     def _states(self, dalpha, dbeta):
         """Energies, and eigenvectors as rows in Fock space, with these added electrons."""
-        members = (self.counts[0] == self.nelec[0] + dalpha) & (self.counts[1] == self.nelec[1] + dbeta)
+        members = (self.counts[0] == self.nelec[0] + dalpha) & (
+            self.counts[1] == self.nelec[1] + dbeta
+        )
         energies, vectors = np.linalg.eigh(self.hamiltonian[members][:, members].toarray())
         rows = np.zeros((len(energies), len(members)))
         rows[:, members] = vectors.T
@@ -143,7 +151,9 @@ class SpinOrbitalRPA:
         if within_active:
             operators = [[p.T @ (r @ self.ground) for r in self.a] for p in self.a]
             states += self._poles(flip, -flip, operators)
-        return np.array([e for e, _ in states]), np.reshape([d for _, d in states], (-1, self.size, self.size))
+        return np.array([e for e, _ in states]), np.reshape(
+            [d for _, d in states], (-1, self.size, self.size)
+        )
 
     def _ring(self, v, flips, within_active):
         parts = [self._ring_states(flip, within_active) for flip in flips]
@@ -154,6 +164,7 @@ class SpinOrbitalRPA:
     @staticmethod
     def _plasmon(a, b):
         """The energy and the amplitudes Y X^-1."""
+        a = a + np.diag(10.0 * (np.abs(b).max(axis=1, initial=0) < 1e-12))  # uncoupled: no effect
         values, vectors = np.linalg.eigh(a - b)
         if values.min(initial=1) <= 0:
             raise Unstable
@@ -180,7 +191,11 @@ class SpinOrbitalRPA:
     def _pairs(self, change, spins):
         """Energies and amplitudes t_pq, antisymmetric, of the N+2 or N-2 states with these spins."""
         first, second = (self._lines(change, s) for s in spins)
-        pairs = itertools.combinations(first, 2) if spins[0] == spins[1] else itertools.product(first, second)
+        pairs = (
+            itertools.combinations(first, 2)
+            if spins[0] == spins[1]
+            else itertools.product(first, second)
+        )
         states = [
             (e1 + e2, np.outer(u, w) - np.outer(w, u))
             for (e1, u, active1), (e2, w, active2) in pairs
@@ -189,7 +204,9 @@ class SpinOrbitalRPA:
         ops = [a.T if change > 0 else a for a in self.a]
         operators = [[p @ (q @ self.ground) for q in ops] for p in ops]
         states += self._poles(change * spins.count(0), change * spins.count(1), operators)
-        return np.array([e for e, _ in states]), np.reshape([t for _, t in states], (-1, self.size**2))
+        return np.array([e for e, _ in states]), np.reshape(
+            [t for _, t in states], (-1, self.size**2)
+        )
 
     def _ladder(self, spins):
         g = self.vbar.transpose(0, 2, 1, 3).reshape(self.size**2, -1) / 4

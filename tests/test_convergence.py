@@ -13,14 +13,18 @@ def test_each_row_equals_a_run_on_that_grid(method):
     assert study.e_limit == pytest.approx(literal(cas(4, 4)).energy(method), abs=1e-8)
     assert [row.npoints for row in study.rows] == [4, 8, 20] * 2
     for row in study.rows:
-        alone = lsrpa.RPA(cas(4, 4), method, grid=row.grid, npoints=row.npoints, integrals="exact", tol=1e-8)
+        alone = lsrpa.RPA(
+            cas(4, 4), method, grid=row.grid, npoints=row.npoints, integrals="exact", tol=1e-8
+        )
         assert row.e_corr == pytest.approx(alone.kernel(), abs=2e-8)
         assert abs(row.error) <= row.e_error + study.plasmon.e_error
 
 
 def test_many_grids_take_one_small_pass(monkeypatch):
     passes, original = [], DirectRing.sample
-    monkeypatch.setattr(DirectRing, "sample", lambda self, w, tol: passes.append(len(w)) or original(self, w, tol))
+    monkeypatch.setattr(
+        DirectRing, "sample", lambda self, w, tol: passes.append(len(w)) or original(self, w, tol)
+    )
     study = lsrpa.converge(hf(), npoints=range(4, 60, 4), plasmon=False)
     assert study.plasmon is None
     assert len(passes) == 1

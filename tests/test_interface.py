@@ -19,12 +19,22 @@ ROOT = Path(__file__).parents[1]
 
 def test_pyscf_habits():
     calc = lsrpa.RPA(hf(), method="drpa", tol=1e-7)
-    assert (calc.e_corr, calc.result, calc.max_memory, calc.verbose) == (None, None, hf().max_memory, 0)
+    assert (calc.e_corr, calc.result, calc.max_memory, calc.verbose) == (
+        None,
+        None,
+        hf().max_memory,
+        0,
+    )
     calc.grid = "gauss-legendre"
     assert calc.kernel() == calc.e_corr == calc.result.e_corr
     assert calc.e_tot == pytest.approx(hf().e_tot + calc.e_corr, abs=1e-9)
     assert calc.run(npoints=5) is calc
-    assert (calc.npoints, calc.tol, calc.result.grid.kind, len(calc.result.grid)) == (5, 1e-7, "gauss-legendre", 5)
+    assert (calc.npoints, calc.tol, calc.result.grid.kind, len(calc.result.grid)) == (
+        5,
+        1e-7,
+        "gauss-legendre",
+        5,
+    )
 
 
 @pytest.mark.parametrize(
@@ -101,8 +111,14 @@ def test_bad_json(text, message):
 
 def test_methods_share_integrals_and_spectra(monkeypatch):
     calc = lsrpa.RPA(cas(4, 4), "rpax", tol=1e-9).run()
-    expected = {m: lsrpa.RPA(cas(4, 4), m, tol=1e-9).kernel() for m in ("rpax-e", "drpa-e", "sosex")}
-    for owner, name in [(problem, "build_factors"), (transitions, "from_source"), (Lanczos, "step")]:
+    expected = {
+        m: lsrpa.RPA(cas(4, 4), m, tol=1e-9).kernel() for m in ("rpax-e", "drpa-e", "sosex")
+    }
+    for owner, name in [
+        (problem, "build_factors"),
+        (transitions, "from_source"),
+        (Lanczos, "step"),
+    ]:
         monkeypatch.setattr(owner, name, None)
     for method, energy in expected.items():
         assert calc.run(method=method, tol=1e-7).e_corr == pytest.approx(energy, abs=1e-7)
@@ -117,17 +133,27 @@ def test_nothing_stale_is_reused():
     assert calc.run(frozen=None).e_corr == pytest.approx(lsrpa.RPA(other).kernel(), abs=1e-12)
 
 
-LAYERS = ["errors", "runtime", "reference", "integrals spectra", "channels", "solvers", "top", "io", "cli"]
+LAYERS = [
+    "errors",
+    "runtime",
+    "reference",
+    "integrals spectra",
+    "channels",
+    "solvers",
+    "top",
+    "io",
+    "cli",
+]
 
 
 def layer(module):
-    name = [*module.split("."), "top"][1].replace("_version", "errors").replace("__main__", "cli")
+    name = [*module.split("."), "top"][1].replace("_version", "errors")
     return next((k for k, names in enumerate(LAYERS) if name in names.split()), LAYERS.index("top"))
 
 
 def test_imports_run_one_way():
     for path in (ROOT / "lsrpa").rglob("*.py"):
-        importer = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        importer = ".".join(path.relative_to(ROOT).with_suffix("").parts).replace("__main__", "cli")
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("lsrpa"):
                 same_package = node.module.split(".")[:2] == importer.split(".")[:2]

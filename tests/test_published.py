@@ -21,7 +21,8 @@ def paper_references(name, ratio):
 
 
 @pytest.mark.parametrize(
-    ("name", "ratio"), [*((name, 1.0) for name in paper.MOLECULES), ("HF", 2.0), ("H2O", 1.5), ("N2", 1.3)]
+    ("name", "ratio"),
+    [*((name, 1.0) for name in paper.MOLECULES), ("HF", 2.0), ("H2O", 1.5), ("N2", 1.3)],
 )
 def test_dissociation_curves(name, ratio):
     row, references = paper.published(name)[ratio], paper_references(name, ratio)
@@ -32,7 +33,9 @@ def test_dissociation_curves(name, ratio):
                 calcs[key].run(method=method)
         elif (name, column) != ("ScH", "mr_rpax"):  # an open cell: see docs/validation.md
             allowed = 1e-5 if method.startswith("drpa") else 2e-5
-            assert calcs[key].run(method=method).e_tot == pytest.approx(row[column], abs=allowed), column
+            assert calcs[key].run(method=method).e_tot == pytest.approx(row[column], abs=allowed), (
+                column
+            )
 
 
 def sigma_casscf(atom, size):
@@ -50,7 +53,11 @@ def test_size_extensivity_table():
     one = sigma_casscf("Li 0 0 0; Li 0 0 3", 2)
     two = sigma_casscf("Li 0 0 0; Li 0 0 3; Li 1000 0 0; Li 1000 0 3", 4)
     assert [2 * one.e_tot, two.e_tot] == pytest.approx([-29.76044742] * 2, abs=2e-8)
-    for method, expected in {"drpa": -0.04806161, "rpax": -0.15236894, "pprpa": -0.01209069}.items():
+    for method, expected in {
+        "drpa": -0.04806161,
+        "rpax": -0.15236894,
+        "pprpa": -0.01209069,
+    }.items():
         twice, together = 2 * energy(one, method), energy(two, method)
         assert [twice, together] == pytest.approx([expected] * 2, abs=2e-6)
         assert twice == pytest.approx(together, abs=3e-7)

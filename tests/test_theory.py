@@ -22,8 +22,14 @@ def test_rpax_parts_follow_from_pyscf_excitation_energies():
     result = lsrpa.RPA(hf(basis="sto-3g"), "rpax", integrals="exact", tol=1e-9).run().result
     blocks = {}
     for name in ("singlet", "triplet"):
-        solvers = (make(hf(basis="sto-3g")).set(singlet=name == "singlet") for make in (tdscf.TDHF, tdscf.TDA))
-        full, cis = (np.linalg.eigvals(s.gen_vind()[0](np.eye(n))).real for s, n in zip(solvers, (20, 10), strict=True))
+        solvers = (
+            make(hf(basis="sto-3g")).set(singlet=name == "singlet")
+            for make in (tdscf.TDHF, tdscf.TDA)
+        )
+        full, cis = (
+            np.linalg.eigvals(s.gen_vind()[0](np.eye(n))).real
+            for s, n in zip(solvers, (20, 10), strict=True)
+        )
         blocks[name] = (full[full > 0].sum() - cis.sum()) / 2
     total, e2 = blocks["singlet"] + 3 * blocks["triplet"], mp.MP2(hf(basis="sto-3g")).kernel()[0]
     assert result.parts == pytest.approx(blocks | {"e2a": e2, "rpax_ii": total / 2}, abs=1e-8)
@@ -48,7 +54,9 @@ def test_closed_shell_active_space_is_single_reference_for_the_ladder(nelec):
 def rotated(coeff, edges):
     coeff = np.array(coeff)
     for start, stop in zip(edges, edges[1:], strict=False):
-        coeff[:, start:stop] = coeff[:, start:stop] @ ortho_group.rvs(stop - start, random_state=stop)
+        coeff[:, start:stop] = coeff[:, start:stop] @ ortho_group.rvs(
+            stop - start, random_state=stop
+        )
     return coeff
 
 
@@ -85,4 +93,6 @@ def test_n2_dissociates_to_two_quartet_atoms():
     atom = cas(3, 3, "N 0 0 0", "cc-pvdz", kind="CASSCF", spin=3)
     septet = hf("N 0 0 0; N 0 0 10", "cc-pvdz", spin=6)
     molecule = mcscf.CASSCF(septet, 6, (3, 3)).fix_spin_(ss=0).run(conv_tol=1e-10)
-    assert lsrpa.RPA(molecule).run().e_tot == pytest.approx(2 * lsrpa.RPA(atom).run().e_tot, abs=1e-5)
+    assert lsrpa.RPA(molecule).run().e_tot == pytest.approx(
+        2 * lsrpa.RPA(atom).run().e_tot, abs=1e-5
+    )

@@ -63,7 +63,9 @@ class Samples:
         values = {k: self.values.get(k, 0) + v for k, v in other.values.items()}
         errors = {k: self.errors.get(k, 0) + v for k, v in other.errors.items()}
         amplification = max(self.amplification, other.amplification)
-        return Samples(self.values | values, self.span + other.span, self.errors | errors, amplification)
+        return Samples(
+            self.values | values, self.span + other.span, self.errors | errors, amplification
+        )
 
 
 class Channel(Protocol):

@@ -45,7 +45,9 @@ class Binning:
     shares: np.ndarray  # (transitions,) of the energy
     pivot: float  # x0
 
-    def expand(self, one: Bin, energies: np.ndarray, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def expand(
+        self, one: Bin, energies: np.ndarray, frequencies: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Weights (rank, transitions) and coefficients (rank, frequencies) for one bin.
 
         The response is ``weights.T @ coefficients``. The first weights are positive, and the terms
@@ -55,7 +57,9 @@ class Binning:
         root = np.sqrt(shares / (shares.mean() + 1e-300) + 0.1)
         centre, half = (w[-1] + w[0]) / 2, (w[-1, 0] - w[0, 0]) / 2
         basis = chebyshev.chebvander((w[:, 0] - centre) / (half or 1.0), one.rank - 1)
-        orthogonal = np.linalg.qr(basis * root * ((centre + self.pivot) / (w + self.pivot)) ** one.rank)[0]
+        orthogonal = np.linalg.qr(
+            basis * root * ((centre + self.pivot) / (w + self.pivot)) ** one.rank
+        )[0]
         orthogonal[:, 0] = np.abs(orthogonal[:, 0])
         return (orthogonal / root).T, orthogonal.T @ (root * 4 * w / (w**2 + frequencies**2))
 
@@ -63,19 +67,29 @@ class Binning:
 Level = tuple[np.ndarray, np.ndarray]  # cost and squared error, each (bins, ranks)
 
 
-def _candidates(energies: np.ndarray, model: Importance, pivot: float, size: int, single: bool) -> Level:
+def _candidates(
+    energies: np.ndarray, model: Importance, pivot: float, size: int, single: bool
+) -> Level:
     """For the consecutive bins of `size` transitions. A rank of `size` is exact."""
     starts, ranks = np.arange(0, len(energies), size), _RANKS[:size]
     stops = np.minimum(starts + size, len(energies))
     lowest, half = energies[starts, None], (energies[stops - 1] - energies[starts])[:, None] / 2
     term = np.add.reduceat(model.strengths, starts) / (lowest + model.energies)
     ends = (model.energies, _PROBE_REACH * model.energies)
-    ratio = np.maximum(*(np.abs(x - pivot) / (lowest + x) for x in ends)) * half / (2 * (lowest + pivot))
-    rounding = SINGLE_EPSILON * (half / lowest)[:, 0] * model.cancellation[starts] * term.sum(axis=1)
+    ratio = (
+        np.maximum(*(np.abs(x - pivot) / (lowest + x) for x in ends))
+        * half
+        / (2 * (lowest + pivot))
+    )
+    rounding = (
+        SINGLE_EPSILON * (half / lowest)[:, 0] * model.cancellation[starts] * term.sum(axis=1)
+    )
     errors = np.empty((len(starts), len(ranks)))
     for k, rank in enumerate(ranks):
         term *= ratio
-        errors[:, k] = 2 * term.sum(axis=1) * (stops - starts > rank) + rounding * (single and k > 0)
+        errors[:, k] = 2 * term.sum(axis=1) * (stops - starts > rank) + rounding * (
+            single and k > 0
+        )
     costs = np.outer(stops - starts + _OVERHEAD, 0.45 + 0.55 * ranks if single else ranks)
     # In a wide bin the error would not stay first order.
     return np.where(half > 0.2 * lowest, np.inf, costs), (_SAFETY * errors) ** 2
@@ -128,7 +142,9 @@ def plan_bins(energies: np.ndarray, width: int, model: Importance, tol: float) -
     pivot = 1.5 * math.exp(np.average(np.log(model.energies + 0.05), weights=weights))
     plans = []
     for single in (True, False):
-        levels = [_candidates(energies, model, pivot, 2**k, single) for k in range(width.bit_length())]
+        levels = [
+            _candidates(energies, model, pivot, 2**k, single) for k in range(width.bit_length())
+        ]
         cost, error, bins = _plan(levels, count, tol)
         plans.append((cost, Binning(bins, single, error, parts.sum(axis=1), pivot)))
         if cost < 3 * count:  # double precision would cost more

@@ -16,6 +16,7 @@ from lsrpa.channels.lines import Frame
 from lsrpa.channels.problem import Problem
 from lsrpa.channels.second_order import second_order, truncate
 from lsrpa.channels.sensitivities import sensitivities
+from lsrpa.integrals.factors import Factors
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.records import digest
 
@@ -43,18 +44,9 @@ class BlockedChannel(ABC):
 
     def __init__(self, problem: Problem, request: Request, spare: float, context: Context) -> None:
         self._context, self._request = context, request
-        (inactive,), factors = problem.reference.sets, problem.factors(context)
-        rough = [problem.spectra.first_step(name, context) for name in ("particle", "hole")]
+        factors = problem.factors(context)
         with context.timed("spectra"):
-            frame = Frame.of(factors, inactive.core, inactive.virtual, *rough)
-            wanted = sensitivities(frame, ["particle", "hole", *self._sectors()])
-        stage = f"spectra:{digest(type(self).__name__, request)}"
-        spectra = problem.spectra.converged(
-            wanted, request.spectra_tol / request.amplification, stage, context
-        )
-        self.spectra_error, self._spectra = spectra.error, spectra.by_name
-        lines = self._spectra["particle"], self._spectra["hole"]
-        self._frame = Frame.of(factors, inactive.core, inactive.virtual, *lines)
+            self._converge_spectra(problem, factors)
         gaps = self._frame.particles.energies + self._frame.holes.energies.min(initial=np.inf)
         check_positive(gaps, "lowest particle-hole excitation")
         self._gap = float(gaps.min(initial=np.inf))
@@ -70,6 +62,28 @@ class BlockedChannel(ABC):
             "states": sum(map(len, self._blocks)),
             "largest_block": max(map(len, self._blocks), default=0),
         }
+
+    def _converge_spectra(self, problem: Problem, factors: Factors) -> None:
+        """The N+1 and N-1 poles first: the other sectors couple to the lines that they make."""
+        context, request, (inactive,) = self._context, self._request, problem.reference.sets
+        tol, key = request.spectra_tol / request.amplification, digest(type(self).__name__, request)
+        names, others = ["particle", "hole"], self._sectors()
+        rough = (problem.spectra.first_step(name, context) for name in names)
+        wanted = sensitivities(Frame.of(factors, inactive.core, inactive.virtual, *rough), names)
+        # Each N+1 or N-1 pole adds many states to the matrices, so they get most of the allowance.
+        lines = problem.spectra.converged(
+            wanted, tol * (0.7 if others else 1), f"spectra:{key}", context
+        )
+        self._frame = Frame.of(
+            factors, inactive.core, inactive.virtual, *map(lines.by_name.__getitem__, names)
+        )
+        self.spectra_error, self._spectra = lines.error, lines.by_name
+        if others:
+            wanted = sensitivities(self._frame, others)
+            rest = problem.spectra.converged(
+                wanted, max(tol - lines.error, tol / 4), f"spectra:{key}-2", context
+            )
+            self.spectra_error, self._spectra = lines.error + rest.error, rest.by_name
 
     @abstractmethod
     def _sectors(self) -> list[str]:
@@ -144,7 +158,9 @@ class BlockedChannel(ABC):
         return merged
 
     def matrices(self, copies: float) -> Iterator[Matrices]:
-        self._context.budget.require(8 * copies * self.sizes["largest_block"] ** 2, "The dense solver")
+        self._context.budget.require(
+            8 * copies * self.sizes["largest_block"] ** 2, "The dense solver"
+        )
         return map(self._matrices, self._blocks)
 
     def parts(self, energies: dict[str, float]) -> dict[str, float]:

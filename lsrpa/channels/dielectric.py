@@ -25,8 +25,12 @@ def unit_log_determinant(factor: np.ndarray, diagonal: np.ndarray) -> float:
 
     The pivots are rebuilt from the off-diagonal part, so a small X keeps its relative accuracy.
     """
+    reciprocals = (1 / factor.diagonal()).astype(float)
     np.fill_diagonal(factor, 0)
     removed = np.einsum("ij,ij->i", factor, factor, dtype=float)
+    if factor.dtype == np.float32:  # take out the rounding of the pivot that scaled each column
+        bias = reciprocals**-2 / (1 + diagonal - removed) - 1
+        removed += np.einsum("ij,ij,j->i", factor, factor, bias.astype(np.float32))
     return float(np.sum(np.log1p(diagonal - removed) - diagonal))
 
 
@@ -84,7 +88,9 @@ class Dielectric:
             with limit(1):  # small matrices: NumPy's threads would only fight SciPy's
                 strengths, modes = np.linalg.eigh(active)
                 root = modes * np.sqrt(strengths.clip(min=0))
-                couplings = np.linalg.eigvalsh(root.T @ (screening + np.tril(screening, -1).T) @ root)
+                couplings = np.linalg.eigvalsh(
+                    root.T @ (screening + np.tril(screening, -1).T) @ root
+                )
             margin = 1 - float(couplings[-1])
             value += np.log1p(-couplings).sum() if margin > 0 else 0.0
         return Value(float(value), margin, self._noise if raw else 0.0)

@@ -13,13 +13,22 @@ from lsrpa.channels.binning import Binning, plan_bins
 from lsrpa.channels.dense import Matrices, RingMatrices, unstable
 from lsrpa.channels.dielectric import Dielectric, Value
 from lsrpa.channels.polarisability import Polarisability, working_memory
-from lsrpa.channels.probes import Importance, Probes, Transitions, importance, sketch
+from lsrpa.channels.probes import (
+    Importance,
+    Probes,
+    Transitions,
+    apply_inverse,
+    importance,
+    neutral_sensitivity,
+    sketch,
+)
 from lsrpa.channels.problem import Problem
 from lsrpa.integrals.transitions import panel_width
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.records import digest
 from lsrpa.spectra import kernels
-from lsrpa.spectra.model import Spectrum
+from lsrpa.spectra.library import SpectrumLibrary
+from lsrpa.spectra.model import Sensitivity, Spectrum
 
 REMEDY = "Use drpa-e, which leaves out the excitations within the active space."
 #: Covers the scatter of the probes, in the model that chooses the Lanczos depth.
@@ -50,11 +59,15 @@ class DirectRing:
         self._particles = reference.sets[0].virtual.energies
         self._integrals = integrals = problem.transitions(spare, context)
         width = panel_width(len(integrals.energies))
-        inactive = Transitions(integrals.energies, width, lambda p: integrals.panels[p.start // width])
+        inactive = Transitions(
+            integrals.energies, width, lambda p: integrals.panels[p.start // width]
+        )
         with context.timed("binning"):
             probes = self._sketch(inactive)
-            mixed = self._converge_spectra(problem, probes)
-            within = Transitions.of(self._neutral.poles, integrals.within @ self._neutral.residues.T)
+            mixed = self._converge_spectra(problem.spectra, inactive, probes)
+            within = Transitions.of(
+                self._neutral.poles, integrals.within @ self._neutral.residues.T
+            )
             within_probes = self._sketch(within)
             probes = probes + self._sketch(mixed) + within_probes
             self._self_energy = probes.self_energy + within_probes.self_energy
@@ -87,31 +100,53 @@ class DirectRing:
 
         return Transitions(energies[order], panel_width(len(energies)), panel)
 
-    def _converge_spectra(self, problem: Problem, inactive: Probes) -> Transitions:
-        context, request, team = self._context, self._request, self._context.team
-        particle, hole = (problem.spectra.first_step(n, context) for n in ("particle", "hole"))
-        external = every = inactive + self._sketch(self._mixed(particle, hole))
-        wanted = {}
-        if request.within_active:
+    def _line_sensitivities(
+        self, library: SpectrumLibrary, probes: Probes
+    ) -> dict[str, Sensitivity]:
+        particle, hole = (library.first_step(name, self._context) for name in ("particle", "hole"))
+        probes += self._sketch(self._mixed(particle, hole))
+        if self._request.within_active:
             # Until the neutral poles are known, particle-hole products at zero energy stand in.
             products = self._integrals.within @ np.kron(particle.residues, hole.residues).T
-            every = external + self._sketch(Transitions.of(np.zeros(products.shape[1]), products))
-            wanted["density"] = external.sensitivity(self._integrals.within.T[:, None], np.zeros(1), team)
-        mixed, ncore = self._integrals.mixed.swapaxes(1, 2), len(self._holes)
-        wanted = {
-            "particle": every.sensitivity(mixed[:, :ncore], self._holes, team),
-            "hole": every.sensitivity(mixed[:, ncore:], self._particles, team),
-        } | wanted
-        spectra = problem.spectra.converged(
-            {name: sensitivity * _SAFETY for name, sensitivity in wanted.items()},
-            request.spectra_tol / request.amplification,
-            f"spectra:{digest('direct', request)}",
-            context,
+            probes += self._sketch(Transitions.of(np.zeros(products.shape[1]), products))
+        mixed, ncore, team = (
+            self._integrals.mixed.swapaxes(1, 2),
+            len(self._holes),
+            self._context.team,
         )
-        self.spectra_error = spectra.error
-        self._neutral = spectra.by_name.get("density", Spectrum.join([], len(mixed) ** 2))
-        check_positive(self._neutral.poles, "spectrum within the active space")
-        return self._mixed(spectra.by_name["particle"], spectra.by_name["hole"])
+        return {
+            "particle": probes.sensitivity(mixed[:, :ncore], self._holes, team) * _SAFETY,
+            "hole": probes.sensitivity(mixed[:, ncore:], self._particles, team) * _SAFETY,
+        }
+
+    def _converge_spectra(
+        self, library: SpectrumLibrary, inactive: Transitions, probes: Probes
+    ) -> Transitions:
+        """The N+1 and N-1 poles first: the neutral ones couple to the transitions that they make."""
+        context, request, integrals = self._context, self._request, self._integrals
+        tol, key = request.spectra_tol / request.amplification, digest("direct", request)
+        wanted = self._line_sensitivities(library, probes)
+        lines = library.converged(
+            wanted, tol / (1 + 2 * request.within_active), f"spectra:{key}", context
+        )
+        mixed = self._mixed(lines.by_name["particle"], lines.by_name["hole"])
+        self.spectra_error, self._neutral = (
+            lines.error,
+            Spectrum.join([], integrals.within.shape[1]),
+        )
+        if request.within_active:
+            dual = apply_inverse(integrals.within, integrals.naux, integrals.metric, context.team)
+            first, second = (neutral_sensitivity(t, dual, context.team) for t in (inactive, mixed))
+            wanted = {"density": (first + second).with_feedback() * _SAFETY}
+            neutral = library.converged(
+                wanted, max(tol - lines.error, tol / 2), f"spectra:{key}-2", context
+            )
+            self.spectra_error, self._neutral = (
+                lines.error + neutral.error,
+                neutral.by_name["density"],
+            )
+            check_positive(self._neutral.poles, "spectrum within the active space")
+        return mixed
 
     def span(self, margin: float = _EXPECTED_MARGIN) -> Span:
         """Without neutral poles, each Omega lies above its bare energy. With them, the Schur
@@ -122,7 +157,9 @@ class DirectRing:
             return Span()
         sink = math.sqrt(margin / (2 + margin)) if len(self._neutral) else 1.0
         # Omega^2 - w^2 is at most the Frobenius norm of 2 sqrt(w) K sqrt(w).
-        norm = sum(g.transitions.energies @ g.model.strengths @ g.model.energies for g in self._groups)
+        norm = sum(
+            g.transitions.energies @ g.model.strengths @ g.model.energies for g in self._groups
+        )
         highest = math.sqrt(energies.max() ** 2 + 2 * math.sqrt(4 * norm))
         return Span(float(energies.min()) * sink, highest, _SAFETY * self._self_energy)
 
@@ -139,15 +176,21 @@ class DirectRing:
         context, naux = self._context, self._integrals.naux
         with context.timed("binning"):
             plans = self._plan(0.85 * tol / self._request.amplification)
-        self.sizes["binned_states"] = sum(b.rank * (b.stop - b.start) for p in plans for b in p.bins)
+        self.sizes["binned_states"] = sum(
+            b.rank * (b.stop - b.start) for p in plans for b in p.bins
+        )
         # Zero frequency is where an instability must show, if there is one.
         points = np.append(frequencies, 0.0) if len(self._neutral) else frequencies
         with context.timed("integrand"):
             within = context.team.stack(self._integrals.within, naux)
-            dielectric = Dielectric(self._integrals.metric, within[:, : within.shape[1] * bool(len(self._neutral))])
+            dielectric = Dielectric(
+                self._integrals.metric, within[:, : within.shape[1] * bool(len(self._neutral))]
+            )
         values: list[Value] = []
         for batch in self._passes(points):
-            key = digest(self._request, tol, self._integrals.metric is None, batch.astype(np.float32))
+            key = digest(
+                self._request, tol, self._integrals.metric is None, batch.astype(np.float32)
+            )
             with context.timed("polarisability"):
                 matrices = self._polarisability(batch, plans, f"polarisability:{key}")
             with context.timed("integrand"):
@@ -159,9 +202,12 @@ class DirectRing:
         span, amplification = self.span(min(margin, _EXPECTED_MARGIN)), margin**-0.5
         errors = {
             "binning": amplification * sum(plan.error for plan in plans),
-            "rounding": float(np.dot([v.noise for v in values], points)) + 100 * EPSILON * span.scale,
+            "rounding": float(np.dot([v.noise for v in values], points))
+            + 100 * EPSILON * span.scale,
         }
-        integrand = np.array([value.integrand for value in values[: len(frequencies)]]) / (2 * np.pi)
+        integrand = np.array([value.integrand for value in values[: len(frequencies)]]) / (
+            2 * np.pi
+        )
         return Samples({"singlet": integrand}, span, errors, amplification)
 
     def _passes(self, points: np.ndarray) -> list[np.ndarray]:
@@ -173,7 +219,9 @@ class DirectRing:
         fitting = min(context.team.from_each(lambda: max(1, fitting)))
         return np.array_split(points, math.ceil(len(points) / fitting))
 
-    def _polarisability(self, points: np.ndarray, plans: list[Binning], stage: str) -> Polarisability:
+    def _polarisability(
+        self, points: np.ndarray, plans: list[Binning], stage: str
+    ) -> Polarisability:
         context = self._context
         matrices = Polarisability(self._integrals.naux, points, context.team)
         if context.has(stage):
@@ -209,7 +257,9 @@ class DirectRing:
         context, integrals, count = self._context, self._integrals, self.sizes["states"]
         if not count:
             return
-        context.budget.require(8 * count * (copies * count + 2 * integrals.naux), "The dense solver")
+        context.budget.require(
+            8 * count * (copies * count + 2 * integrals.naux), "The dense solver"
+        )
         energies = np.concatenate([group.transitions.energies for group in self._groups])
         shares = [panel for group in self._groups for _, panel in group.transitions.panels()]
         vectors = context.team.stack(np.hstack(shares), integrals.naux)

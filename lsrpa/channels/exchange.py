@@ -55,7 +55,9 @@ def _total_shift(reduced: np.ndarray, energies: np.ndarray) -> float:
     """Bounds the sum of |Omega - w_L| to first order, by the row norms of (M - w^2) / (w + w')."""
     squares = np.zeros(len(energies))
     for part in _strips(len(energies)):
-        strip = np.tril(reduced[part.start :, part], -1) / (energies[part.start :, None] + energies[part])
+        strip = np.tril(reduced[part.start :, part], -1) / (
+            energies[part.start :, None] + energies[part]
+        )
         squares[part] += np.einsum("ij,ij->j", strip, strip)
         squares[part.start :] += np.einsum("ij,ij->i", strip, strip)
     return float(np.sqrt(squares + (reduced.diagonal() / energies - energies) ** 2 / 4).sum())
@@ -74,6 +76,27 @@ def _off_diagonal_term(reduced: np.ndarray, frequency: float, work: np.ndarray) 
     factorise = lapack.spotrf if work.dtype == np.float32 else lapack.dpotrf
     factor, failed = factorise(work, lower=True, overwrite_a=True)
     return math.nan if failed else unit_log_determinant(factor, np.zeros(len(scale)))
+
+
+def _off_diagonal_terms(
+    reduced: np.ndarray, frequencies: np.ndarray, softness: np.ndarray, work: np.ndarray, tol: float
+) -> tuple[np.ndarray, float]:
+    """The term at each frequency, in single precision where `tol` allows, and the error from that.
+
+    Single precision leaves a random relative error of about 2 eps / sqrt(size), independent between
+    frequencies. The estimate is five times that, since a weight is about half its frequency.
+    """
+    size, terms, variance = len(reduced), np.empty(len(frequencies)), 0.0
+    narrow = work.ravel("K").view(np.float32)[: size**2].reshape(size, size).T
+    largest = float(size)  # the term falls with the frequency, so each bounds the next
+    for k in np.argsort(frequencies):
+        unit = SINGLE_EPSILON * frequencies[k] / (2 * np.pi)
+        cost = (unit * (5 * largest / math.sqrt(size) + softness[k])) ** 2
+        single = size >= _LARGE_BLOCK and softness[k] < 400 and cost < (tol**2 - variance) / 2
+        terms[k] = _off_diagonal_term(reduced, frequencies[k], narrow if single else work)
+        largest = abs(terms[k])
+        variance += single * (unit * (5 * largest / math.sqrt(size) + softness[k])) ** 2
+    return terms, math.sqrt(variance)
 
 
 class ExchangeRing(BlockedChannel):
@@ -126,7 +149,9 @@ class ExchangeRing(BlockedChannel):
 
     def _sample_block(self, block: Block, frequencies: np.ndarray, tol: float) -> Samples:
         size = len(block)
-        self._context.budget.require(8 * size * (2 * size + 1500), f"The {block.spin} block of RPAx")
+        self._context.budget.require(
+            8 * size * (2 * size + 1500), f"The {block.spin} block of RPAx"
+        )
         ring = self._matrices(block)
         energies = ring.energies
         first_order = (ring.plus.diagonal() + ring.minus.diagonal()) / 2 - energies
@@ -136,15 +161,12 @@ class ExchangeRing(BlockedChannel):
         shift = _total_shift(reduced, energies)
         amplification = max(1.0, ring.baseline / lowest)
 
-        # The off-diagonal terms integrate to about shift^2 / (size * gap) and round independently.
-        rounding = 4 * amplification * shift**2 / size**1.5 / ring.baseline
-        single = size >= _LARGE_BLOCK and amplification < 20 and SINGLE_EPSILON * rounding < tol
-        if single:
-            work = work.ravel("K").view(np.float32)[: size**2].reshape(size, size).T
         squares = energies[:, None] ** 2 + frequencies**2
         diagonal = np.log1p((reduced.diagonal() - energies**2)[:, None] / squares)
         values = (diagonal - (2 * energies * first_order)[:, None] / squares).sum(axis=0)
-        values += [_off_diagonal_term(reduced, frequency, work) for frequency in frequencies]
+        softness = ring.baseline**2 / (lowest**2 + frequencies**2)
+        terms, noise = _off_diagonal_terms(reduced, frequencies, softness, work, 0.95 * tol)
+        values += terms
         if not np.isfinite(values).all():
             raise unstable(block.spin, "A + B is singular to within rounding", self._remedy)
 
@@ -153,7 +175,7 @@ class ExchangeRing(BlockedChannel):
             max(highest, float(energies.max())),
             shift + float(np.abs(first_order).sum()) / 2,
         )
-        noise = rounding * (SINGLE_EPSILON if single else EPSILON) + 8 * EPSILON * energies.sum()
+        noise += 8 * EPSILON * (float(energies.sum()) + ring.baseline * amplification)
         return Samples({block.spin: values / (2 * np.pi)}, span, {"rounding": noise}, amplification)
 
     def parts(self, energies: dict[str, float]) -> dict[str, float]:

@@ -83,7 +83,9 @@ def pair_families(lines: Lines, two_electron: Spectrum, singlet: bool) -> list[F
     groups = lines.groups()
     families = [_triangle(group, singlet) for group in groups if group.residues is None]
     pairs = itertools.combinations(groups, 2)
-    families += [_product(second, first) for first, second in pairs if _one_is_inactive(first, second)]
+    families += [
+        _product(second, first) for first, second in pairs if _one_is_inactive(first, second)
+    ]
     families += _within_active(two_electron, lines.active, math.sqrt(0.5))
     return [family for family in families if len(family)]
 

@@ -45,13 +45,18 @@ class Ladder(BlockedChannel):
             check_positive(gaps, f"{block.spin} pair propagator")
 
     def _sectors(self) -> list[str]:
-        return [f"{spin} {kind} pair" for spin in self.multiplicities for kind in ("particle", "hole")]
+        return [
+            f"{spin} {kind} pair" for spin in self.multiplicities for kind in ("particle", "hole")
+        ]
 
     def _make_blocks(self) -> Iterator[Block]:
         for spin in self.multiplicities:
             particles, holes = (
                 pair_families(lines, self._spectra[f"{spin} {kind} pair"], spin == "singlet")
-                for lines, kind in ((self._frame.particles, "particle"), (self._frame.holes, "hole"))
+                for lines, kind in (
+                    (self._frame.particles, "particle"),
+                    (self._frame.holes, "hole"),
+                )
             )
             for irrep in sorted({f.irrep for f in particles} & {f.irrep for f in holes}):
                 yield Block(spin, irrep, of_irrep(particles, irrep), of_irrep(holes, irrep))
@@ -84,14 +89,20 @@ class Ladder(BlockedChannel):
         factors = self._frame.factors
         if dtype is np.float32 and self._single_factors is None:
             self._context.budget.require(factors.tensor.nbytes / 2, "ppRPA")
-            self._single_factors = Factors(np.empty_like(factors.tensor, dtype), factors.ncore, factors.nactive)
+            self._single_factors = Factors(
+                np.empty_like(factors.tensor, dtype), factors.ncore, factors.nactive
+            )
             for row, exact in zip(self._single_factors.tensor, factors.tensor, strict=True):
                 row[...] = exact + 1e4 - 1e4  # flushed, or tiny products would be slow subnormals
         return self._single_factors if self._single_factors and dtype is np.float32 else factors
 
     def _project(self, block: Block, tol: float) -> tuple[np.ndarray, Projection]:
         """The eigenvalues of A-, and the particle pairs' subspace as those eigenvectors see it."""
-        team, budget, particles = self._context.team, self._context.budget, energies_of(block.families)
+        team, budget, particles = (
+            self._context.team,
+            self._context.budget,
+            energies_of(block.families),
+        )
         matrix, coupling = self._hole_matrices(block)
         holes, rotation = team.from_root(lambda: np.linalg.eigh(matrix))
         coupling = coupling @ rotation
@@ -101,9 +112,15 @@ class Ladder(BlockedChannel):
         kernel = pair_kernel(self._factors_in(dtype), block.spin == "singlet")
         needed = working_memory(*coupling.shape, np.dtype(dtype).itemsize)
         budget.require(needed - coupling.nbytes, f"The {block.spin} block of ppRPA")
-        interaction = PairInteraction(block.families, kernel, dtype, budget.available() - needed, team)
-        explicit = np.flatnonzero(np.repeat([f.within_active for f in block.families], [len(f) for f in block.families]))
-        return holes, project(interaction, particles, holes, coupling, explicit, dtype, 0.6 * tol, team)
+        interaction = PairInteraction(
+            block.families, kernel, dtype, budget.available() - needed, team
+        )
+        explicit = np.flatnonzero(
+            np.repeat([f.within_active for f in block.families], [len(f) for f in block.families])
+        )
+        return holes, project(
+            interaction, particles, holes, coupling, explicit, dtype, 0.6 * tol, team
+        )
 
     def _sample_block(self, block: Block, frequencies: np.ndarray, tol: float) -> Samples:
         holes, projection = self._project(block, tol)

@@ -64,7 +64,13 @@ class Polarisability:
 
         def add_panel(part: slice, panel: np.ndarray) -> None:
             update = PanelUpdate(
-                panel, part, transitions.energies, binning, self._frequencies, self._strips, workspace
+                panel,
+                part,
+                transitions.energies,
+                binning,
+                self._frequencies,
+                self._strips,
+                workspace,
             )
             parallel_map(lambda t: update.add_to(self._data, t[1].start, *t[0], workspace), layout)
 

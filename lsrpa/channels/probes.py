@@ -56,11 +56,32 @@ class Probes:
     def sensitivity(self, integrals: np.ndarray, partners: np.ndarray, team: Team) -> Sensitivity:
         """For a sector whose states pair up with orbitals of energy `partners` to make transitions.
 
-        `integrals` is (residue index, partner, local aux).
+        `integrals` is (active orbital, partner, local aux). Some of the weight is spread over all
+        directions, or Lanczos would learn to hide its error where no probe looks.
         """
         couplings = 2 * team.total(np.ascontiguousarray(integrals @ self.vectors))
         shifts = (partners[:, None] + self.energies).ravel()
-        return Sensitivity.of(couplings.reshape(len(integrals), len(shifts)), shifts)
+        model = Sensitivity.of(couplings.reshape(len(integrals), len(shifts)), shifts)
+        mean = np.trace(model.weights, axis1=1, axis2=2)[:, None, None] / max(len(integrals), 1)
+        return Sensitivity(model.shifts, model.weights + 0.1 * mean * np.eye(len(integrals)))
+
+
+def neutral_sensitivity(transitions: Transitions, within: np.ndarray, team: Team) -> Sensitivity:
+    """Of the states within the active space, which have too many directions for a few probes.
+
+    `within` is (P|xy) as (local aux, nactive**2), with the inverse metric applied.
+    """
+    model = Sensitivity.of(np.zeros((within.shape[1], 0)), np.zeros(0))
+    for part, panel in transitions.panels() if within.shape[1] else ():
+        model += Sensitivity.of(2 * team.total(within.T @ panel), transitions.energies[part])
+    return model
+
+
+def apply_inverse(vectors: np.ndarray, naux: int, metric: Metric | None, team: Team) -> np.ndarray:
+    """This rank's rows of V^-1 times vectors whose rows are shared among the ranks."""
+    if metric is None or not vectors.shape[1]:
+        return vectors
+    return np.ascontiguousarray(metric.solve(team.stack(vectors, naux))[team.share(naux)])
 
 
 def sketch(transitions: Transitions, naux: int, metric: Metric | None, team: Team) -> Probes:
@@ -75,9 +96,7 @@ def sketch(transitions: Transitions, naux: int, metric: Metric | None, team: Tea
     for part, panel in transitions.panels():
         touched = np.unique(probe[part])
         sums[:, touched] += panel @ ((probe[part, None] == touched) * signs[part, None])
-    vectors = sums
-    if metric is not None and len(first):
-        vectors = np.ascontiguousarray(metric.solve(team.stack(sums, naux))[share])
+    vectors = apply_inverse(sums, naux, metric, team)
     lowest = energies[np.searchsorted(octave, octave[first])]
     return Probes(vectors, lowest, 2 * float(team.total(np.array([np.vdot(sums, vectors)]))[0]))
 

@@ -16,7 +16,9 @@ _PADDING = 40
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _pack(rows: np.ndarray, scale: np.ndarray, edges: np.ndarray, exact: np.ndarray, rough: np.ndarray) -> None:
+def _pack(
+    rows: np.ndarray, scale: np.ndarray, edges: np.ndarray, exact: np.ndarray, rough: np.ndarray
+) -> None:
     """Scale the columns, and lay each bin out as its own contiguous matrix, in two precisions."""
     for p in range(len(rows)):
         for b in range(len(edges) - 1):
@@ -31,7 +33,9 @@ def _pack(rows: np.ndarray, scale: np.ndarray, edges: np.ndarray, exact: np.ndar
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _combine(coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray, start: int, size: int) -> None:
+def _combine(
+    coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray, start: int, size: int
+) -> None:
     """out[:, start : start + size] += coefficients.T @ terms, in pieces that stay in the cache."""
     count, total = len(coefficients), np.empty(512, dtype=terms.dtype)
     for first in range(0, size, 512):
@@ -70,29 +74,43 @@ class PanelUpdate:
         workspace: Workspace,
     ) -> None:
         bins = [b for b in binning.bins if part.start <= b.start < part.stop]
-        weights, coefficients = zip(*(binning.expand(b, energies, frequencies) for b in bins), strict=True)
+        weights, coefficients = zip(
+            *(binning.expand(b, energies, frequencies) for b in bins), strict=True
+        )
         self._dtype: type = np.float32 if binning.single else np.float64
         self._coefficients = coefficients
         self._weights = [(w[1:] / w[0]).astype(self._dtype) for w in weights]
         self._edges = np.array([b.start for b in bins] + [part.stop]) - part.start
         self._exact = workspace.get("exact", panel.shape)
-        self._rough = workspace.get("rough", panel.shape, self._dtype) if binning.single else self._exact
+        self._rough = (
+            workspace.get("rough", panel.shape, self._dtype) if binning.single else self._exact
+        )
         scale, panel = np.sqrt(np.concatenate([w[0] for w in weights])), np.ascontiguousarray(panel)
         parallel_map(
-            lambda s: _pack(panel[s], scale, self._edges, self._exact[s].ravel(), self._rough[s].ravel()),
+            lambda s: _pack(
+                panel[s], scale, self._edges, self._exact[s].ravel(), self._rough[s].ravel()
+            ),
             strips,
         )
 
     def _bin(self, packed: np.ndarray, strip: slice, b: int) -> np.ndarray:
         height = strip.stop - strip.start
-        return packed[strip].ravel()[height * self._edges[b] : height * self._edges[b + 1]].reshape(height, -1)
+        return (
+            packed[strip]
+            .ravel()[height * self._edges[b] : height * self._edges[b + 1]]
+            .reshape(height, -1)
+        )
 
-    def add_to(self, out: np.ndarray, start: int, rows: slice, columns: slice, workspace: Workspace) -> None:
+    def add_to(
+        self, out: np.ndarray, start: int, rows: slice, columns: slice, workspace: Workspace
+    ) -> None:
         """Add the tile to ``out[frequency, start:]``, row by row."""
         shape = (rows.stop - rows.start, columns.stop - columns.start)
         leading = _Terms(workspace, "leading", np.float64, shape, out, start)
         higher = _Terms(workspace, "higher", self._dtype, shape, out, start)
-        for b, (weights, coefficients) in enumerate(zip(self._weights, self._coefficients, strict=True)):
+        for b, (weights, coefficients) in enumerate(
+            zip(self._weights, self._coefficients, strict=True)
+        ):
             left, right = (self._bin(self._exact, strip, b) for strip in (rows, columns))
             leading.add(left, right, coefficients[0])
             left, right = (self._bin(self._rough, strip, b) for strip in (rows, columns))
@@ -107,7 +125,13 @@ class _Terms:
     """Products that wait to be combined into the frequencies."""
 
     def __init__(
-        self, workspace: Workspace, name: str, dtype: type, shape: tuple[int, int], out: np.ndarray, start: int
+        self,
+        workspace: Workspace,
+        name: str,
+        dtype: type,
+        shape: tuple[int, int],
+        out: np.ndarray,
+        start: int,
     ) -> None:
         self._shape, self._size, self._out, self._start = shape, shape[0] * shape[1], out, start
         self._held = workspace.get(name, (TERMS_HELD, self._size + _PADDING), dtype)

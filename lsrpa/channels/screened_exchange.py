@@ -108,16 +108,26 @@ class ScreenedExchange(BlockedChannel):
 
     def _matrices(self, block: Block) -> RingMatrices:
         (vectors, signs), energies = self._direct_vertex(block), energies_of(block.families)
-        plus, (vertex,) = 2 * (vectors * signs) @ vectors.T, assemble(block.families, None, self._vertex)
+        plus, (vertex,) = (
+            2 * (vectors * signs) @ vectors.T,
+            assemble(block.families, None, self._vertex),
+        )
         plus[np.diag_indices_from(plus)] += energies
-        return RingMatrices("singlet", energies, plus, np.diag(energies), energies.min(), _REMEDY, vertex)
+        return RingMatrices(
+            "singlet", energies, plus, np.diag(energies), energies.min(), _REMEDY, vertex
+        )
 
     def span(self) -> Span:
         """The last integral has only bare energies: 1 / (w_L + w_R) as a product of Lorentzians."""
         span = Span()
         for block in self._blocks:
-            energies, trace = energies_of(block.families), np.sum(self._vectors(block.families) ** 2)
-            span += Span(float(energies.min()), float(energies.max()), _PRODUCT_PENALTY * float(trace))
+            energies, trace = (
+                energies_of(block.families),
+                np.sum(self._vectors(block.families) ** 2),
+            )
+            span += Span(
+                float(energies.min()), float(energies.max()), _PRODUCT_PENALTY * float(trace)
+            )
         return span
 
     def _sample_block(self, block: Block, frequencies: np.ndarray, tol: float) -> Samples:
@@ -139,10 +149,14 @@ class ScreenedExchange(BlockedChannel):
         lorentzians = energies[:, None] / (energies[:, None] ** 2 + frequencies**2)
         values = np.zeros(len(frequencies))
         for members, states in strips(block.families):
-            (strip,) = assemble(block.families[members], block.families[: members.stop], self._vertex)
+            (strip,) = assemble(
+                block.families[members], block.families[: members.stop], self._vertex
+            )
             strip *= (dressed[states] * signs) @ dressed[: states.stop].T
             strip[:, : states.start] *= 2  # for the upper triangle
-            values -= (lorentzians[states] * (strip @ lorentzians[: states.stop])).sum(axis=0) / np.pi
+            values -= (lorentzians[states] * (strip @ lorentzians[: states.stop])).sum(
+                axis=0
+            ) / np.pi
         span = Span(float(energies.min()), float(energies.max()), _PRODUCT_PENALTY * trace)
         errors = {"amplitudes": scale * (_PRODUCT_PENALTY * grid.error + 4 * residual)}
         return Samples({"singlet": values}, span, errors, margin**-0.5)

@@ -16,7 +16,11 @@ from lsrpa.spectra.kernels import second_order_sum
 
 def second_order(frame: Frame, team: Team, with_density: bool = False) -> tuple[float, np.ndarray]:
     """E(2),a and, if asked, the virtual-virtual block of its spin-summed density."""
-    vectors, particles, holes = frame.hole_particle(), frame.particles.energies, frame.holes.energies
+    vectors, particles, holes = (
+        frame.hole_particle(),
+        frame.particles.energies,
+        frame.holes.energies,
+    )
     nvirtual, hole_is_pole = len(frame.particles.orbital_energies), frame.holes.is_pole
 
     def row(i: int) -> tuple[float, np.ndarray]:
@@ -60,14 +64,18 @@ def truncate(frame: Frame, threshold: float, team: Team) -> tuple[Frame, float]:
     energy, density = second_order(frame, team, with_density=True)
     if not len(density):
         return frame, energy
-    rotation, energies, irreps = team.from_root(lambda: _natural_virtuals(frame, density, threshold))
+    rotation, energies, irreps = team.from_root(
+        lambda: _natural_virtuals(frame, density, threshold)
+    )
     old = frame.factors
     start, size = old.virtual.start, old.virtual.start + len(energies)
     half = np.concatenate([old.tensor[:, :start], rotation.T @ old.tensor[:, start:]], axis=1)
     tensor = np.empty((size, *half.shape[1:]))
     tensor[:start] = half[:start]
     np.matmul(
-        rotation.T, half[start:].reshape(len(rotation), -1), out=tensor[start:].reshape(len(energies), -1)
+        rotation.T,
+        half[start:].reshape(len(rotation), -1),
+        out=tensor[start:].reshape(len(energies), -1),
     )
     factors = Factors(tensor, old.ncore, old.nactive)
     particles = dataclasses.replace(

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from lsrpa.channels.lines import Frame, Lines
-from lsrpa.channels.probes import Probes, Transitions, sketch
+from lsrpa.channels.probes import Transitions, neutral_sensitivity, sketch
 from lsrpa.runtime.team import Team
 from lsrpa.spectra.model import Sensitivity
 
@@ -18,7 +18,7 @@ _SAFETY = 2.0
 
 
 class _Model:
-    """Second-order couplings, from a frame with rough N+1 and N-1 spectra."""
+    """Second-order couplings, to the transitions and pairs of the lines in a frame."""
 
     def __init__(self, frame: Frame) -> None:
         self._frame, self._team = frame, Team()
@@ -26,22 +26,27 @@ class _Model:
         vectors = frame.hole_particle()
         both_poles = frame.holes.is_pole[:, None] & frame.particles.is_pole
         energies = frame.holes.energies[:, None] + frame.particles.energies
-        self._external = self._sketch(energies[~both_poles], vectors[~both_poles])
+        self._transitions = Transitions.of(energies[~both_poles], vectors[~both_poles].T)
+        self._external = sketch(self._transitions, vectors.shape[2], None, self._team)
         # These stand in for the states within the active space, which can lie near zero.
-        self._within = self._sketch(0 * energies[both_poles], vectors[both_poles])
-
-    def _sketch(self, energies: np.ndarray, vectors: np.ndarray) -> Probes:
-        return sketch(Transitions.of(energies, vectors.T), vectors.shape[1], None, self._team)
+        products = Transitions.of(0 * energies[both_poles], vectors[both_poles].T)
+        self._within = sketch(products, vectors.shape[2], None, self._team)
 
     def one_electron(self, partners: Lines) -> Sensitivity:
-        integrals, energies, inactive = partners.take(self._rows), partners.energies, ~partners.is_pole
+        integrals, energies, inactive = (
+            partners.take(self._rows),
+            partners.energies,
+            ~partners.is_pole,
+        )
         with_external = self._external.sensitivity(integrals, energies, self._team)
-        with_within = self._within.sensitivity(integrals[:, inactive], energies[inactive], self._team)
+        with_within = self._within.sensitivity(
+            integrals[:, inactive], energies[inactive], self._team
+        )
         return (with_external + with_within) * _EXCHANGE
 
     def direct(self) -> Sensitivity:
-        within = self._rows[:, self._frame.factors.active].reshape(-1, 1, self._rows.shape[2])
-        return self._external.sensitivity(within, np.zeros(1), self._team)
+        within = self._rows[:, self._frame.factors.active].reshape(-1, self._rows.shape[2])
+        return neutral_sensitivity(self._transitions, within.T, self._team)
 
     def crossed(self, first: Lines, second: Lines) -> Sensitivity:
         """Couplings (x p|y q) of a state in xy to the pairs of lines pq."""
@@ -61,7 +66,9 @@ class _Model:
             return self.crossed(partners, partners) * multiplicity
         # B couples x with the hole and y with the particle; A, a weaker effect, does the reverse.
         exchange = self.crossed(holes, particles) + self.crossed(particles, holes) * 0.25
-        return exchange * multiplicity if name == "triplet" else (self.direct() + exchange) * 2.0
+        if name == "triplet":
+            return exchange.with_feedback() * multiplicity
+        return (self.direct() + exchange).with_feedback() * 2.0
 
 
 def sensitivities(frame: Frame, names: Iterable[str]) -> dict[str, Sensitivity]:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from pyscf import mcscf
+from pyscf import mcscf, symm
 from pyscf.fci import spin_op
 from pyscf.lib.exceptions import WfnSymmetryError
 from pyscf.mcscf import avas
@@ -21,7 +23,10 @@ MAX_ACTIVE = 20
 def check_flags(args: Namespace, has_space: bool) -> None:
     needs = {
         "active": (args.cas and not args.avas, "--cas, without --avas"),
-        "active_irreps": (args.cas and args.symmetry and not (args.active or args.avas), "--cas and --symmetry, without --active or --avas"),
+        "active_irreps": (
+            args.cas and args.symmetry and not (args.active or args.avas),
+            "--cas and --symmetry, without --active or --avas",
+        ),
         "core_irreps": (args.active_irreps, "--active-irreps"),
         "state_irrep": (has_space and args.symmetry, "an active space and --symmetry"),
         "casci": (has_space, "--cas or --avas"),
@@ -32,13 +37,15 @@ def check_flags(args: Namespace, has_space: bool) -> None:
             raise InputError(f"--{name.replace('_', '-')} needs {what}.")
     states = args.states or 1
     if (args.root is None and states > 1) or (args.root or 0) >= states:
-        raise InputError(f"Choose one of the --states ({states}) with --root, from 0 to {states - 1}.")
+        raise InputError(
+            f"Choose one of the --states ({states}) with --root, from 0 to {states - 1}."
+        )
 
 
-def _irrep(mol: Any, name: str) -> str:
-    names = {known.lower(): known for known in mol.irrep_name}
+def _irrep(mol: Any, name: str, others: Iterable[str] = ()) -> str:
+    names = {known.lower(): known for known in (*mol.irrep_name, *others)}
     if name.lower() not in names:
-        raise unknown_name(f"irrep of {mol.groupname}", name, mol.irrep_name)
+        raise unknown_name(f"irrep of {mol.groupname}", name, names.values())
     return names[name.lower()]
 
 
@@ -57,7 +64,9 @@ def make_cas(mf: Any, nelec: int, norb: int, args: Namespace, casci: bool = Fals
     mc.fix_spin_(ss=mol.spin * (mol.spin + 2) / 4)
     mc.fcisolver.conv_tol, mc.fcisolver.max_cycle, mc.chkfile = 1e-11, 300, None
     if args.state_irrep:
-        mc.fcisolver.wfnsym = args.state_irrep
+        mc.fcisolver.wfnsym = _irrep(
+            mol, args.state_irrep, symm.param.IRREP_ID_TABLE.get(mol.groupname, ())
+        )
     if casci or args.casci:
         mc.fcisolver.nroots = args.states or 1
         return mc
@@ -75,8 +84,25 @@ def avas_size(mol: Any, args: Namespace) -> tuple[int, int]:
     except re.error:
         norb = 0
     if norb == 0:
-        raise InputError(f'--avas {args.avas} matches no atomic orbital. Use labels such as "C 2pz" or "Fe 3d".')
+        raise InputError(
+            f'--avas {args.avas} matches no atomic orbital. Use labels such as "C 2pz" or "Fe 3d".'
+        )
     return max(mol.spin, min(norb - (mol.nelectron - norb) % 2, mol.nelectron)), norb
+
+
+def _core_irreps(mc: Any, active: dict[str, int]) -> dict[str, int]:
+    """The occupied orbitals that remain when the active space takes the highest of its irreps."""
+    mf, room = mc._scf, Counter(active)
+    names = dict(zip(mf.mol.irrep_id, mf.mol.irrep_name, strict=True))
+    occupied = np.flatnonzero(mf.mo_occ)
+    order = occupied[np.lexsort((-mf.mo_energy[occupied], mf.mo_occ[occupied]))]
+    labels = [names[irrep] for irrep in mf.get_orbsym()[order]]
+    core = Counter(labels)
+    for name in labels:
+        if room[name] and core.total() > mc.ncore:
+            room[name] -= 1
+            core[name] -= 1
+    return dict(core)
 
 
 def choose_orbitals(mf: Any, args: Namespace) -> tuple[Any, np.ndarray]:
@@ -84,12 +110,20 @@ def choose_orbitals(mf: Any, args: Namespace) -> tuple[Any, np.ndarray]:
     if args.avas:
         norb, nelec, start = avas.avas(mf, args.avas, openshell_option=3 if mf.mol.spin else 2)
         if args.cas not in (None, (nelec, norb)):
-            raise InputError(f"--avas selects CAS({nelec},{norb}). Leave --cas out, or change the labels.")
+            raise InputError(
+                f"--avas selects CAS({nelec},{norb}). Leave --cas out, or change the labels."
+            )
         return make_cas(mf, int(nelec), int(norb), args), start
     mc, start = make_cas(mf, *args.cas, args), mf.mo_coeff
     if args.active:
-        if len(set(args.active)) != len(args.active) or len(args.active) != mc.ncas or max(args.active) >= start.shape[1]:
-            raise InputError(f"--active must list {mc.ncas} different orbitals from 0 to {start.shape[1] - 1}.")
+        if (
+            len(set(args.active)) != len(args.active)
+            or len(args.active) != mc.ncas
+            or max(args.active) >= start.shape[1]
+        ):
+            raise InputError(
+                f"--active must list {mc.ncas} different orbitals from 0 to {start.shape[1] - 1}."
+            )
         start = mc.sort_mo(args.active, start, base=0)
     if args.active_irreps:
         active, core = (
@@ -99,9 +133,11 @@ def choose_orbitals(mf: Any, args: Namespace) -> tuple[Any, np.ndarray]:
         if sum(active.values()) != mc.ncas:
             raise InputError(f"--active-irreps must add up to the {mc.ncas} orbitals of --cas.")
         try:
-            start = mcscf.sort_mo_by_irrep(mc, start, active, core)
+            start = mcscf.sort_mo_by_irrep(mc, start, active, core or _core_irreps(mc, active))
         except (ValueError, RuntimeError, AssertionError, IndexError) as error:
-            raise InputError(f"The irreps do not fit these orbitals ({error}). Check the counts.") from error
+            raise InputError(
+                f"The irreps do not fit these orbitals ({error}). Check the counts."
+            ) from error
     return mc, start
 
 
@@ -109,7 +145,9 @@ def run_cas(mc: Any, start: np.ndarray) -> None:
     try:
         mc.kernel(start)
     except WfnSymmetryError as error:
-        raise InputError(f"The active space holds no state of that irrep ({error}). Check --state-irrep.") from error
+        raise InputError(
+            f"The active space holds no state of that irrep ({error}). Check --state-irrep."
+        ) from error
 
 
 def check_spin(mc: Any, root: int | None) -> None:

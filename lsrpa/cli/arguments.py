@@ -27,8 +27,13 @@ class Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         parsed, extra = super().parse_known_args(args, namespace)
         if extra:
-            nearest = difflib.get_close_matches(extra[0].split("=")[0], self._option_string_actions, n=1)
-            self.error(f"Unknown argument {extra[0]!r}" + (f" (did you mean {nearest[0]}?)" if nearest else ""))
+            nearest = difflib.get_close_matches(
+                extra[0].split("=")[0], self._option_string_actions, n=1
+            )
+            self.error(
+                f"Unknown argument {extra[0]!r}"
+                + (f" (did you mean {nearest[0]}?)" if nearest else "")
+            )
         return parsed, extra
 
 
@@ -37,7 +42,11 @@ def _checked(convert: Callable[[str], Any], expected: str = "") -> Callable[[str
         try:
             return convert(text)
         except ValueError as error:
-            message = str(error) if isinstance(error, InputError) else f"expected {expected}, not {text!r}"
+            message = (
+                str(error)
+                if isinstance(error, InputError)
+                else f"expected {expected}, not {text!r}"
+            )
             raise argparse.ArgumentTypeError(message.rstrip(".")) from error
 
     return parse
@@ -69,7 +78,10 @@ def _frozen(text: str) -> Any:
 
 def _name(text: str) -> str:
     """PySCF would read anything else as a basis file, and evaluate parts of it."""
-    if not re.fullmatch(r"[\w+*(),.@ -]{1,60}", text, re.ASCII) or Path(text.split("@")[0].removeprefix("unc")).is_file():
+    if (
+        not re.fullmatch(r"[\w+*(),.@ -]{1,60}", text, re.ASCII)
+        or Path(text.split("@")[0].removeprefix("unc")).is_file()
+    ):
         raise ValueError
     return text
 
@@ -79,7 +91,9 @@ def _basis(text: str) -> str | dict[str, str]:
         return _name(text)
     pairs = (part.rpartition(":") for part in re.split(r",(?![^(]*\))", text))
     return {
-        "default" if element.strip().lower() in ("", "default") else element.strip().capitalize(): _name(name.strip())
+        "default"
+        if element.strip().lower() in ("", "default")
+        else element.strip().capitalize(): _name(name.strip())
         for element, _, name in pairs
     }
 
@@ -91,16 +105,25 @@ def _length(text: str) -> float:
 
 
 def _one_of(what: str) -> dict[str, Any]:
-    return {"type": _checked(lambda text: choice(what, text)), "metavar": "{" + ",".join(CHOICES[what]) + "}"}
+    return {
+        "type": _checked(lambda text: choice(what, text)),
+        "metavar": "{" + ",".join(CHOICES[what]) + "}",
+    }
 
 
 def _whole(what: str, lowest: int, highest: float = math.inf) -> dict[str, Any]:
-    return {"type": _checked(lambda text: integer(what, int(text), lowest, highest), "an integer"), "metavar": "N"}
+    return {
+        "type": _checked(lambda text: integer(what, int(text), lowest, highest), "an integer"),
+        "metavar": "N",
+    }
 
 
 _INDICES = {"type": _checked(_indices, "a list such as 1,2,5-8"), "metavar": "LIST"}
 _IRREPS = {"type": _checked(_irreps, "counts such as A1:2,B2:2"), "metavar": "IRREP:N,..."}
-_BASIS = {"type": _checked(_basis, "a name from PySCF's library, or such as cc-pvdz,Fe:def2-tzvp"), "metavar": "NAME"}
+_BASIS = {
+    "type": _checked(_basis, "a name from PySCF's library, or such as cc-pvdz,Fe:def2-tzvp"),
+    "metavar": "NAME",
+}
 _SWITCH: dict[str, Any] = {"action": "store_true"}
 
 #: Flags that define the reference: (flag, how to parse it, help).
@@ -109,10 +132,18 @@ MOLECULE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
     ("--ecp", _BASIS, "effective core potential; def2 and -PP sets bring their own"),
     ("--charge", {"type": int, "metavar": "N"}, "default 0"),
     ("--spin", _whole("The spin", 0), "2S, the number of unpaired electrons; default 0"),
-    ("--unit", {"choices": ("angstrom", "bohr"), "type": str.lower}, "of XYZ input; default angstrom"),
+    (
+        "--unit",
+        {"choices": ("angstrom", "bohr"), "type": str.lower},
+        "of XYZ input; default angstrom",
+    ),
     ("--ghost", _INDICES, "atoms, counted from 1, that keep only their basis functions"),
     ("--cartesian", _SWITCH, "Cartesian basis functions"),
-    ("--symmetry", {"nargs": "?", "const": True, "metavar": "GROUP"}, "use the point group, or this subgroup"),
+    (
+        "--symmetry",
+        {"nargs": "?", "const": True, "metavar": "GROUP"},
+        "use the point group, or this subgroup",
+    ),
     ("--xc", {"metavar": "NAME"}, "Kohn-Sham orbitals from this functional; default Hartree-Fock"),
     ("--restricted", _SWITCH, "ROHF or ROKS for an open shell, in place of UHF or UKS"),
     ("--unrestricted", _SWITCH, "UHF or UKS for a closed shell"),
@@ -122,20 +153,43 @@ MOLECULE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
     ("--max-cycle", _whole("The number of cycles", 1), "SCF and CASSCF iterations; default 100"),
 ]
 ACTIVE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
-    ("--cas", {"type": _checked(_two, "two integers such as 6,6"), "metavar": "NELEC,NORB"}, "CASSCF reference"),
-    ("--avas", {"nargs": "+", "action": "extend", "metavar": "LABEL"}, 'CASSCF on the orbitals of this character: "C 2pz"'),
+    (
+        "--cas",
+        {"type": _checked(_two, "two integers such as 6,6"), "metavar": "NELEC,NORB"},
+        "CASSCF reference",
+    ),
+    (
+        "--avas",
+        {"nargs": "+", "action": "extend", "metavar": "LABEL"},
+        'CASSCF on the orbitals of this character: "C 2pz"',
+    ),
     ("--active", _INDICES, "with --cas: the active SCF orbitals, counted from 0"),
     ("--active-irreps", _IRREPS, "with --cas and --symmetry: active orbitals of each irrep"),
     ("--core-irreps", _IRREPS, "with --active-irreps: core orbitals of each irrep"),
     ("--state-irrep", {"metavar": "IRREP"}, "with --symmetry: the irrep of the CAS state"),
     ("--casci", _SWITCH, "do not optimise the orbitals"),
-    ("--states", _whole("The number of states", 1, 100), "average over N states; choose one with --root"),
+    (
+        "--states",
+        _whole("The number of states", 1, 100),
+        "average over N states; choose one with --root",
+    ),
 ]
 _RPA_FLAGS: list[tuple[str, dict[str, Any], str]] = [
     ("--integrals", _one_of("integrals"), "default df"),
     ("--auxbasis", _BASIS, "default: the RI set of the basis"),
-    ("--frozen", {"type": _checked(_frozen, "a count, a list such as 0,1,5-8, or auto"), "metavar": "N|LIST|auto"}, "orbitals left uncorrelated; a list counts from 0"),
-    ("--fno", {"type": float, "metavar": "X"}, "rpax, pprpa, sosex: drop natural virtuals occupied less than X"),
+    (
+        "--frozen",
+        {
+            "type": _checked(_frozen, "a count, a list such as 0,1,5-8, or auto"),
+            "metavar": "N|LIST|auto",
+        },
+        "orbitals left uncorrelated; a list counts from 0",
+    ),
+    (
+        "--fno",
+        {"type": float, "metavar": "X"},
+        "rpax, pprpa, sosex: drop natural virtuals occupied less than X",
+    ),
     ("--root", _whole("The root", 0), "the CAS state, counted from 0"),
     ("--allow-unconverged", _SWITCH, "use a reference that did not converge"),
     ("--max-memory", {"type": float, "metavar": "MB"}, "limit for the whole process"),
@@ -151,21 +205,46 @@ def reference_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def _command(commands: Any, name: str, summary: str, tol: float) -> tuple[Parser, Any]:
     """A subcommand with the shared flags, and its group of RPA flags."""
-    parser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".", usage="%(prog)s FILE [flags]")
-    parser.add_argument("file", type=Path, metavar="FILE", help="XYZ, FCIDUMP, Molden or PySCF checkpoint file")
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        usage="%(prog)s FILE [flags]",
+    )
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="XYZ, FCIDUMP, Molden or PySCF checkpoint file"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON document")
-    parser.add_argument("-v", "--verbose", nargs="?", type=int, const=4, metavar="LEVEL", help="log to standard error, at PySCF's levels")
+    parser.add_argument(
+        "-v",
+        "--verbose",
+        nargs="?",
+        type=int,
+        const=4,
+        metavar="LEVEL",
+        help="log to standard error, at PySCF's levels",
+    )
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     rpa = parser.add_argument_group("RPA")
     several = {} if name == "converge" else {"nargs": "+", "action": "extend"}
     rpa.add_argument("--method", **_one_of("method"), **several, help="default drpa")
-    rpa.add_argument("--tol", type=float, default=tol, metavar="EH", help=f"numerical error allowed; default {tol:g}")
+    rpa.add_argument(
+        "--tol",
+        type=float,
+        default=tol,
+        metavar="EH",
+        help=f"numerical error allowed; default {tol:g}",
+    )
     if name in ("energy", "scan"):
         rpa.add_argument("--solver", **_one_of("solver"), help="default frequency")
     if name != "converge":
         rpa.add_argument("--grid", **_one_of("grid"), help="default minimax")
         rpa.add_argument("--npoints", type=int, metavar="N", help="default: as many as --tol needs")
-    groups = (rpa, parser.add_argument_group("molecule and SCF"), parser.add_argument_group("active space"))
+    groups = (
+        rpa,
+        parser.add_argument_group("molecule and SCF"),
+        parser.add_argument_group("active space"),
+    )
     for group, flags in zip(groups, (_RPA_FLAGS, MOLECULE_FLAGS, ACTIVE_FLAGS), strict=True):
         for flag, parsing, description in flags:
             group.add_argument(flag, help=description, **parsing)
@@ -183,26 +262,64 @@ def build_parser() -> Parser:
     picture = {"type": Path, "metavar": "FILE"}
 
     _, own = _command(commands, "energy", "compute correlation energies", Options.tol)
-    own.add_argument("--orders", **_whole("The order", 2, HIGHEST_ORDER), help="also print the energies of orders 2 to N")
-    own.add_argument("--dry-run", action="store_true", help="print sizes and memory, and run nothing")
-    own.add_argument("--checkpoint", metavar="FILE", help="save each stage here, and continue from it")
+    own.add_argument(
+        "--orders",
+        **_whole("The order", 2, HIGHEST_ORDER),
+        help="also print the energies of orders 2 to N",
+    )
+    own.add_argument(
+        "--dry-run", action="store_true", help="print sizes and memory, and run nothing"
+    )
+    own.add_argument(
+        "--checkpoint", metavar="FILE", help="save each stage here, and continue from it"
+    )
     own.add_argument("--mpi", action="store_true", help="share the work among the ranks of mpiexec")
 
     _command(commands, "validate", "compare the three solvers, and fail if they disagree", 1e-9)
 
-    _, own = _command(commands, "converge", "study the error against the size of the grid", STUDY_TOL)
-    own.add_argument("--npoints", dest="sizes", nargs="+", **_INDICES, help=f"default {','.join(map(str, STUDY_SIZES))}")
+    _, own = _command(
+        commands, "converge", "study the error against the size of the grid", STUDY_TOL
+    )
+    own.add_argument(
+        "--npoints",
+        dest="sizes",
+        nargs="+",
+        **_INDICES,
+        help=f"default {','.join(map(str, STUDY_SIZES))}",
+    )
     own.add_argument("--grid", dest="grids", nargs="+", **_one_of("grid"), help="default both")
-    own.add_argument("--plasmon", action=argparse.BooleanOptionalAction, help="measure from the plasmon energy; default: if cheap")
+    own.add_argument(
+        "--plasmon",
+        action=argparse.BooleanOptionalAction,
+        help="measure from the plasmon energy; default: if cheap",
+    )
     own.add_argument("--csv", **picture, help="write the table")
     own.add_argument("--plot", **picture, help="draw the errors (.png, .svg or .pdf)")
     own.add_argument("--plot-integrand", **picture, help="draw the integrand with its grid points")
 
-    _, own = _command(commands, "scan", "compute a curve over a bond length, or over the frames of an XYZ file", Options.tol)
+    _, own = _command(
+        commands,
+        "scan",
+        "compute a curve over a bond length, or over the frames of an XYZ file",
+        Options.tol,
+    )
     length = _checked(_length, "a length of 0.05 or more")
-    own.add_argument("--bond", type=_checked(_two, "two atoms such as 1,2"), metavar="I,J", help="atoms counted from 1; J moves, with its side of the bond")
-    own.add_argument("--range", nargs=3, type=length, metavar=("FIRST", "LAST", "POINTS"), help="evenly spaced lengths")
-    own.add_argument("--lengths", nargs="+", type=length, metavar="R", help="these lengths, in this order")
+    own.add_argument(
+        "--bond",
+        type=_checked(_two, "two atoms such as 1,2"),
+        metavar="I,J",
+        help="atoms counted from 1; J moves, with its side of the bond",
+    )
+    own.add_argument(
+        "--range",
+        nargs=3,
+        type=length,
+        metavar=("FIRST", "LAST", "POINTS"),
+        help="evenly spaced lengths",
+    )
+    own.add_argument(
+        "--lengths", nargs="+", type=length, metavar="R", help="these lengths, in this order"
+    )
     own.add_argument("--output", **picture, help="where points are saved; default NAME.scan.json")
     own.add_argument("--csv", **picture, help="write the table")
     own.add_argument("--plot", **picture, help="draw the curves (.png, .svg or .pdf)")

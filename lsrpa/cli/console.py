@@ -38,7 +38,9 @@ class Console:
             print(text, file=self.out, flush=True)
 
     def document(self, kind: str, content: dict[str, Any]) -> None:
-        self.show(json.dumps({"format": f"lsrpa-{kind}", "version": JSON_VERSION} | content, indent=2))
+        self.show(
+            json.dumps({"format": f"lsrpa-{kind}", "version": JSON_VERSION} | content, indent=2)
+        )
 
     def remark(self, text: str) -> None:
         if self.speaks:

@@ -33,11 +33,21 @@ def run(args: Namespace, console: Console) -> int:
         **rpa_options(args),
     )
     if args.json:
-        limits = {"converged": study.converged.to_dict(), "plasmon": study.plasmon and study.plasmon.to_dict()}
-        console.document("converge", {"e_limit": study.e_limit, "rows": [r._asdict() for r in study.rows]} | limits)
+        limits = {
+            "converged": study.converged.to_dict(),
+            "plasmon": study.plasmon and study.plasmon.to_dict(),
+        }
+        console.document(
+            "converge",
+            {"e_limit": study.e_limit, "rows": [r._asdict() for r in study.rows]} | limits,
+        )
     else:
         console.show(str(study))
-    for path, write in ((args.csv, study.to_csv), (args.plot, study.plot), (args.plot_integrand, study.plot_integrand)):
+    for path, write in (
+        (args.csv, study.to_csv),
+        (args.plot, study.plot),
+        (args.plot_integrand, study.plot_integrand),
+    ):
         if path:
             write(path)
     return OK

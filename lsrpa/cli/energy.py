@@ -37,14 +37,19 @@ def run(args: Namespace, console: Console) -> int:
     with team.guard():
         outlook = team.from_root(plan)
         if args.dry_run:
-            console.document("dry-run", outlook) if args.json else console.show(sizing.describe(outlook))
+            console.document("dry-run", outlook) if args.json else console.show(
+                sizing.describe(outlook)
+            )
             for refusal in filter(None, (entry["refusal"] for entry in outlook["plans"])):
                 console.warn(refusal)
             return OK
         sizing.refuse_if_none_can_run(outlook)
         if team.from_root(lambda: jobs[0].run_or_restore()):
             console.remark(f"continuing from {args.checkpoint}")
-        calc, outcomes = RPA(jobs[0].reference if jobs else None, comm=comm, **rpa_options(args)), []
+        calc, outcomes = (
+            RPA(jobs[0].reference if jobs else None, comm=comm, **rpa_options(args)),
+            [],
+        )
         for outcome in run_methods(calc, methods, args.orders):
             outcomes.append(outcome)
             if not args.json:

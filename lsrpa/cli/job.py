@@ -24,14 +24,27 @@ from lsrpa.runtime.memory import MB, resident
 
 Arrays = dict[str, np.ndarray]
 _NOT_FOR_ORBITALS = ("unit", "ghost", "cartesian", "stability")
-_NOT_FOR_TABLES = ("basis", "ecp", "unit", "ghost", "cartesian", "symmetry", "xc", "x2c", "df_reference", "avas")
+_NOT_FOR_TABLES = (
+    "basis",
+    "ecp",
+    "unit",
+    "ghost",
+    "cartesian",
+    "symmetry",
+    "xc",
+    "x2c",
+    "df_reference",
+    "avas",
+)
 
 
 def rpa_options(args: Namespace) -> dict[str, Any]:
     """The flags that are options of `RPA`, but for the method. Only a log is ever printed."""
     given = {name: getattr(args, name, None) for name in NAMES if name != "method"}
     options = {name: value for name, value in given.items() if value is not None}
-    return options | {"verbose": args.verbose if (args.verbose or 0) > 3 else 2 * (args.verbose != 0)}
+    return options | {
+        "verbose": args.verbose if (args.verbose or 0) > 3 else 2 * (args.verbose != 0)
+    }
 
 
 def methods_of(args: Namespace) -> list[str]:
@@ -60,10 +73,14 @@ class Job:
         elif isinstance(data, Wavefunction):
             _refuse_flags(args, _NOT_FOR_ORBITALS, "a file of orbitals")
             if args.basis and not data.core_electrons:
-                warnings.warn(f"--basis is ignored: {args.file} has its own.", LsrpaWarning, stacklevel=2)
+                warnings.warn(
+                    f"--basis is ignored: {args.file} has its own.", LsrpaWarning, stacklevel=2
+                )
             self.mf, self.mc = stored_orbitals.make_objects(data, args)
         elif len(data) > 1:
-            raise InputError(f"{args.file} has {len(data)} frames. Use `lsrpa scan`, or keep one frame.")
+            raise InputError(
+                f"{args.file} has {len(data)} frames. Use `lsrpa scan`, or keep one frame."
+            )
         else:
             self.mf = make_scf(molecule.from_geometry(data[0], args), args)
         self._has_cas_orbitals = self.mc is not None
@@ -104,22 +121,40 @@ class Job:
 
     def solution(self) -> Arrays:
         mf, mc = self.mf, self.mc
-        arrays = {"scf_coeff": mf.mo_coeff, "scf_occ": mf.mo_occ, "scf_energies": mf.mo_energy, "scf_total": mf.e_tot}
+        arrays = {
+            "scf_coeff": mf.mo_coeff,
+            "scf_occ": mf.mo_occ,
+            "scf_energies": mf.mo_energy,
+            "scf_total": mf.e_tot,
+        }
         arrays["converged"] = np.all(self.reference.converged)
         if mc is not None:
             arrays |= {"cas_coeff": mc.mo_coeff, "cas_size": (sum(mc.nelecas), mc.ncas)}
             arrays |= {"cas_ci": mc.ci, "cas_totals": getattr(mc, "e_states", mc.e_tot)}
-        return {name: np.array(value, dtype=float) for name, value in arrays.items() if value is not None}
+        return {
+            name: np.array(value, dtype=float)
+            for name, value in arrays.items()
+            if value is not None
+        }
 
     def _restore(self, saved: Arrays) -> None:
         mf = self.mf
-        mf.mo_coeff, mf.mo_occ, mf.mo_energy = saved["scf_coeff"], saved.get("scf_occ"), saved.get("scf_energies")
+        mf.mo_coeff, mf.mo_occ, mf.mo_energy = (
+            saved["scf_coeff"],
+            saved.get("scf_occ"),
+            saved.get("scf_energies"),
+        )
         mf.e_tot = float(saved["scf_total"])
         if self.mc is not None:
             size = saved["cas_size"].astype(int).tolist()
-            self.mc = mc = active_space.make_cas(mf, *size, self._args, casci=self._has_cas_orbitals)
+            self.mc = mc = active_space.make_cas(
+                mf, *size, self._args, casci=self._has_cas_orbitals
+            )
             several = saved["cas_totals"].size > 1
-            mc.mo_coeff, mc.ci = saved["cas_coeff"], list(saved["cas_ci"]) if several else saved["cas_ci"]
+            mc.mo_coeff, mc.ci = (
+                saved["cas_coeff"],
+                list(saved["cas_ci"]) if several else saved["cas_ci"],
+            )
             mc.e_tot = mc.fcisolver.__dict__["e_states"] = saved["cas_totals"][()]
         self.reference.converged = bool(saved["converged"])
 

@@ -52,5 +52,7 @@ def as_json(outcomes: list[Outcome], methods: list[str]) -> dict[str, Any]:
             results.append(outcome.result.to_dict() | extra)
         if outcome.error is not None:
             message = in_flags(str(outcome.error))
-            failures.append({"method": outcome.method, "status": outcome.status, "message": message} | extra)
+            failures.append(
+                {"method": outcome.method, "status": outcome.status, "message": message} | extra
+            )
     return {"results": results, "failures": failures}

@@ -35,7 +35,9 @@ def _ecp(name: str | None, label: str) -> list[Any]:
 
 def _basis(name: str | None, label: str) -> str:
     if name is None:
-        raise InputError(f"No basis set for {element_of(label)}. Give one, such as --basis cc-pvdz.")
+        raise InputError(
+            f"No basis set for {element_of(label)}. Give one, such as --basis cc-pvdz."
+        )
     try:
         gto.format_basis({element_of(label): name})
     except (BasisNotFoundError, KeyError, OSError, ValueError, AssertionError) as error:
@@ -57,12 +59,19 @@ def build(args: Namespace, electrons: int | None = None, **content: Any) -> Any:
         mol.spin = None
         mol.build(dump_input=False, parse_arg=False, **content)
     except (RuntimeError, KeyError, IndexError, ValueError, TypeError, AttributeError) as error:
-        raise InputError(f"{args.file} does not describe a molecule that PySCF can build: {error}") from error
+        raise InputError(
+            f"{args.file} does not describe a molecule that PySCF can build: {error}"
+        ) from error
     protons = int(mol.atom_charges().sum())
     electrons = protons - charge if electrons is None else electrons
     if mol.nao > MAX_FUNCTIONS:
         raise InputError(f"{mol.nao} basis functions are more than the limit of {MAX_FUNCTIONS}.")
-    if electrons < 1 or spin > electrons or (electrons + spin) % 2 or electrons + spin > 2 * mol.nao:
+    if (
+        electrons < 1
+        or spin > electrons
+        or (electrons + spin) % 2
+        or electrons + spin > 2 * mol.nao
+    ):
         raise InputError(
             f"{electrons} electrons in {mol.nao} functions cannot have spin {spin}. Set --charge, "
             "and --spin to the number of unpaired electrons (1 for a doublet, 2 for a triplet)."
@@ -71,7 +80,9 @@ def build(args: Namespace, electrons: int | None = None, **content: Any) -> Any:
     try:
         mol.build(dump_input=False, parse_arg=False)
     except (PointGroupSymmetryError, KeyError) as error:
-        raise InputError(f"The molecule lacks the symmetry {args.symmetry}. Give --symmetry alone to detect it.") from error
+        raise InputError(
+            f"The molecule lacks the symmetry {args.symmetry}. Give --symmetry alone to detect it."
+        ) from error
     mol.verbose = args.verbose or 0
     return mol
 
@@ -86,9 +97,15 @@ def from_geometry(geometry: Geometry, args: Namespace) -> Any:
     # A basis that was made for a core potential is stored with it, under the same name.
     real = [label for label in basis if not label.startswith(GHOST)]
     own = {label: basis[label].split("@")[0].removeprefix("unc").lstrip("-") for label in real}
-    ecp = {label: terms for label in real if (terms := _ecp(_named(args.ecp, label) or own[label], label))}
+    ecp = {
+        label: terms
+        for label in real
+        if (terms := _ecp(_named(args.ecp, label) or own[label], label))
+    }
     if args.ecp and not ecp:
-        raise InputError(f"PySCF has no core potential {args.ecp!r} for any of these atoms. Check the name.")
+        raise InputError(
+            f"PySCF has no core potential {args.ecp!r} for any of these atoms. Check the name."
+        )
     return build(
         args,
         atom=list(zip(labels, geometry.coords.tolist(), strict=True)),
@@ -112,11 +129,17 @@ def from_wavefunction(data: Wavefunction, spin: int, args: Namespace) -> Any:
             )
     electrons = float(data.occupations.sum())
     if abs(electrons - round(electrons)) > 0.01 or np.any(np.abs(data.occupations - 1) > 1.01):
-        raise InputError(f"The occupations in {args.file} (sum {electrons:.3f}) are not those of a state.")
+        raise InputError(
+            f"The occupations in {args.file} (sum {electrons:.3f}) are not those of a state."
+        )
     content = {"atom": data.atoms, "basis": data.basis, "ecp": ecp, "cart": data.cartesian}
     mol = build(args, round(electrons), unit="bohr", spin=spin, **content)
     if mol.nao != data.coeff.shape[1]:
-        raise InputError(f"The orbitals in {args.file} do not match its basis. Write the file again.")
+        raise InputError(
+            f"The orbitals in {args.file} do not match its basis. Write the file again."
+        )
     if args.charge not in (None, mol.charge):
-        raise InputError(f"The occupations in {args.file} give charge {mol.charge}. Leave --charge out.")
+        raise InputError(
+            f"The occupations in {args.file} give charge {mol.charge}. Leave --charge out."
+        )
     return mol

@@ -29,12 +29,25 @@ from lsrpa.runtime.records import digest
 from lsrpa.runtime.team import Team
 
 _CSV_HEADER = ("coordinate", "method", "status", "e_ref", "e_corr", "e_tot", "e_error")
-_ENERGY_OPTIONS = ("solver", "grid", "npoints", "tol", "integrals", "auxbasis", "frozen", "fno", "root", "allow_unconverged")
+_ENERGY_OPTIONS = (
+    "solver",
+    "grid",
+    "npoints",
+    "tol",
+    "integrals",
+    "auxbasis",
+    "frozen",
+    "fno",
+    "root",
+    "allow_unconverged",
+)
 
 Point = dict[str, Any]
 
 
-def _compute(job: Job, carried: Arrays, methods: list[str], args: Namespace) -> tuple[Point, Arrays | None]:
+def _compute(
+    job: Job, carried: Arrays, methods: list[str], args: Namespace
+) -> tuple[Point, Arrays | None]:
     """The point's record, and the orbitals to carry on if its reference converged."""
     try:
         job.run(carried)
@@ -42,7 +55,10 @@ def _compute(job: Job, carried: Arrays, methods: list[str], args: Namespace) -> 
         unconverged = isinstance(error, UnconvergedError)
         if not (carried or unconverged):
             raise  # the flags are at fault, and every point would fail alike
-        failure = {"status": "unconverged" if unconverged else "refused", "message": in_flags(str(error))}
+        failure = {
+            "status": "unconverged" if unconverged else "refused",
+            "message": in_flags(str(error)),
+        }
         return {"results": [], "failures": [{"method": m} | failure for m in methods]}, None
     outcomes = list(run_methods(RPA(job.reference, **rpa_options(args)), methods))
     for outcome in outcomes:
@@ -62,7 +78,9 @@ def _e_ref(point: Point) -> float:
     return point["results"][0]["e_ref"] if point["results"] else math.nan
 
 
-def _report(store: ScanStore, name: str, methods: list[str], args: Namespace, console: Console) -> None:
+def _report(
+    store: ScanStore, name: str, methods: list[str], args: Namespace, console: Console
+) -> None:
     points = store.points
     table = [_entries(point, methods) for point in points]
     if args.json:
@@ -77,9 +95,15 @@ def _report(store: ScanStore, name: str, methods: list[str], args: Namespace, co
             ]
             for point, entries in zip(points, table, strict=True)
         ]
-        console.show("Total energies in Eh\n" + report.table([name, "reference", *methods, ""], rows))
+        console.show(
+            "Total energies in Eh\n" + report.table([name, "reference", *methods, ""], rows)
+        )
     if args.csv:
-        cells = ([p["coordinate"], *map(e.get, _CSV_HEADER[1:])] for p, es in zip(points, table, strict=True) for e in es)
+        cells = (
+            [p["coordinate"], *map(e.get, _CSV_HEADER[1:])]
+            for p, es in zip(points, table, strict=True)
+            for e in es
+        )
         write_csv(args.csv, _CSV_HEADER, cells)
     if args.plot:
         curves = {"reference": [_e_ref(point) for point in points]}
@@ -112,7 +136,10 @@ def run(args: Namespace, console: Console) -> int:
         with warnings.catch_warnings(record=True) as caught:
             point, carried = _compute(job, store.carried, methods, args)
         notes = list(dict.fromkeys(str(w.message) for w in caught if w.category is LsrpaWarning))
-        store.add({"coordinate": coordinates[k], "geometry": geometries[k], "warnings": notes} | point, carried)
+        store.add(
+            {"coordinate": coordinates[k], "geometry": geometries[k], "warnings": notes} | point,
+            carried,
+        )
         for note in notes + [f"{f['method']}: {f['message']}" for f in point["failures"]]:
             console.warn(f"point {k + 1}: {note}")
         console.remark(f"point {k + 1} of {len(frames)} saved to {path}")

@@ -31,7 +31,9 @@ def _lengths(args: Namespace) -> list[float]:
         return list(args.lengths)
     first, last, count = args.range
     if count not in range(2, MAX_FRAMES + 1):
-        raise InputError(f"The last value of --range is the number of points, from 2 to {MAX_FRAMES}.")
+        raise InputError(
+            f"The last value of --range is the number of points, from 2 to {MAX_FRAMES}."
+        )
     return np.linspace(first, last, int(count)).round(10).tolist()
 
 
@@ -41,20 +43,30 @@ def scan_path(data: Input, args: Namespace) -> tuple[str, list[float], list[Geom
         raise InputError("A scan needs an XYZ file: the other formats hold one fixed geometry.")
     if not args.bond:
         if args.range or args.lengths or len(data) == 1:
-            raise InputError("Give --bond I,J with --range or --lengths, or an XYZ file with several frames.")
+            raise InputError(
+                "Give --bond I,J with --range or --lengths, or an XYZ file with several frames."
+            )
         for k, frame in enumerate(data, start=1):
             if frame.symbols != data[0].symbols:
-                raise InputError(f"Frame {k} has other atoms than frame 1. A scan needs the same, in the same order.")
+                raise InputError(
+                    f"Frame {k} has other atoms than frame 1. A scan needs the same, in the same order."
+                )
         return "frame", list(range(1, len(data) + 1)), data
     start, (fixed, moved) = data[0], (atom - 1 for atom in args.bond)
     if len(data) > 1:
-        raise InputError(f"{args.file} has {len(data)} frames. Leave --bond out, or keep one frame.")
+        raise InputError(
+            f"{args.file} has {len(data)} frames. Leave --bond out, or keep one frame."
+        )
     if fixed == moved or not {fixed, moved} <= set(range(len(start.symbols))):
         raise InputError(f"--bond needs two different atoms from 1 to {len(start.symbols)}.")
     bond, lengths = start.coords[moved] - start.coords[fixed], _lengths(args)
     step = _moving_side(start, fixed, moved, args.unit)[:, None] * bond / np.linalg.norm(bond)
-    frames = [Geometry(start.symbols, start.coords + (r - np.linalg.norm(bond)) * step) for r in lengths]
+    frames = [
+        Geometry(start.symbols, start.coords + (r - np.linalg.norm(bond)) * step) for r in lengths
+    ]
     for length, frame in zip(lengths, frames, strict=True):
         if np.sum(cdist(frame.coords, frame.coords) < 0.04) > len(frame.coords):
-            raise InputError(f"At length {length:g}, two atoms are in one place. Leave that length out.")
+            raise InputError(
+                f"At length {length:g}, two atoms are in one place. Leave that length out."
+            )
     return f"bond length ({args.unit or 'angstrom'})", lengths, frames

@@ -22,7 +22,9 @@ def _kohn_sham(mol: Any, xc: str, unrestricted: bool) -> Any:
     try:
         dft.libxc.parse_xc(xc)
     except (KeyError, ValueError, IndexError, NotImplementedError) as error:
-        raise InputError(f"PySCF has no functional {xc!r}. Try pbe, pbe0, b3lyp or tpss.") from error
+        raise InputError(
+            f"PySCF has no functional {xc!r}. Try pbe, pbe0, b3lyp or tpss."
+        ) from error
     return (dft.UKS if unrestricted else dft.RKS)(mol, xc=xc)
 
 
@@ -31,20 +33,29 @@ def make_scf(mol: Any, args: Namespace, unrestricted: bool | None = None) -> Any
     if args.unrestricted and (args.restricted or wants_cas(args)):
         raise InputError("--unrestricted goes with neither --restricted nor an active space.")
     if unrestricted is None:
-        unrestricted = args.unrestricted or (mol.spin > 0 and not (args.restricted or wants_cas(args)))
+        unrestricted = args.unrestricted or (
+            mol.spin > 0 and not (args.restricted or wants_cas(args))
+        )
     if args.xc and args.xc.lower() != "hf":
         mf = _kohn_sham(mol, args.xc, unrestricted)
     else:
         mf = (scf.UHF if unrestricted else scf.RHF)(mol)
     if args.x2c:
         if mol.has_ecp():
-            raise InputError("--x2c needs an all-electron basis, but this one has a core potential.")
+            raise InputError(
+                "--x2c needs an all-electron basis, but this one has a core potential."
+            )
         mf = mf.sfx2c1e()
     if args.df_reference:
         quiet = mol.copy(deep=False)
         quiet.verbose = 0
         mf = mf.density_fit(df.make_auxbasis(quiet))
-    mf.conv_tol, mf.conv_tol_grad, mf.max_cycle, mf.chkfile = 1e-10, 3e-6, args.max_cycle or 100, None
+    mf.conv_tol, mf.conv_tol_grad, mf.max_cycle, mf.chkfile = (
+        1e-10,
+        3e-6,
+        args.max_cycle or 100,
+        None,
+    )
     return mf
 
 
@@ -80,9 +91,13 @@ def _lowest_of_guesses(mf: Any, args: Namespace) -> None:
     solutions = []
     for start in (in_order, core @ in_order @ core.T):
         _run(mf, start if unrestricted or mf.mol.spin else start.sum(axis=0), args)
-        solutions.append({k: getattr(mf, k) for k in ("converged", "e_tot", "mo_coeff", "mo_occ", "mo_energy")})
+        solutions.append(
+            {k: getattr(mf, k) for k in ("converged", "e_tot", "mo_coeff", "mo_occ", "mo_energy")}
+        )
     first, second = solutions
-    better = second["converged"] and (not first["converged"] or second["e_tot"] < first["e_tot"] - 1e-7)
+    better = second["converged"] and (
+        not first["converged"] or second["e_tot"] < first["e_tot"] - 1e-7
+    )
     mf.__dict__.update(second if better else first)
 
 

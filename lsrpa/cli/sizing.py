@@ -18,7 +18,9 @@ from lsrpa.runtime.team import Team
 from lsrpa.session import budget_for
 
 
-def forecast(job: Job, methods: list[str], args: Namespace, team: Team, **changes: Any) -> dict[str, Any]:
+def forecast(
+    job: Job, methods: list[str], args: Namespace, team: Team, **changes: Any
+) -> dict[str, Any]:
     """Each method's entry has a `refusal`: None, or why it cannot run."""
     base = Options().replace(**rpa_options(args) | changes)
     outline = Outline.of(Intake.of(job.reference, base.frozen, base.root), base)
@@ -42,7 +44,12 @@ def forecast(job: Job, methods: list[str], args: Namespace, team: Team, **change
                 "refusal": refusal,
             }
         )
-    sizes = {"basis": shape.nao, "auxiliary": outline.naux, "frozen": shape.nfrozen, "core": shape.ncore[0]}
+    sizes = {
+        "basis": shape.nao,
+        "auxiliary": outline.naux,
+        "frozen": shape.nfrozen,
+        "core": shape.ncore[0],
+    }
     sizes |= {"active": shape.nactive, "virtual": shape.nvirtual[0], "ranks": team.size}
     return {"reference": shape.kind, "sizes": sizes, "auxbasis": outline.auxbasis, "plans": plans}
 
@@ -53,12 +60,33 @@ def refuse_if_none_can_run(outlook: dict[str, Any]) -> None:
 
 
 def describe(outlook: dict[str, Any]) -> str:
-    header = ("method", "largest block", "least memory", "at full speed", "scratch at most", "can run")
+    header = (
+        "method",
+        "largest block",
+        "least memory",
+        "at full speed",
+        "scratch at most",
+        "can run",
+    )
     keys = ("least_memory_mb", "full_speed_memory_mb", "most_scratch_mb")
     rows = [
-        (p["method"], str(p["states"]), *(f"{p[key]} MB" for key in keys), "no" if p["refusal"] else "yes")
+        (
+            p["method"],
+            str(p["states"]),
+            *(f"{p[key]} MB" for key in keys),
+            "no" if p["refusal"] else "yes",
+        )
         for p in outlook["plans"]
     ]
     sizes = ", ".join(f"{name} {count}" for name, count in outlook["sizes"].items())
-    lines = [f"{outlook['reference']}: {sizes}", f"Integrals: {report.describe_auxbasis(outlook['auxbasis'])}"]
-    return "\n".join([*lines, report.table(header, rows), "Memory is for each rank, and leaves out the reference calculation."])
+    lines = [
+        f"{outlook['reference']}: {sizes}",
+        f"Integrals: {report.describe_auxbasis(outlook['auxbasis'])}",
+    ]
+    return "\n".join(
+        [
+            *lines,
+            report.table(header, rows),
+            "Memory is for each rank, and leaves out the reference calculation.",
+        ]
+    )

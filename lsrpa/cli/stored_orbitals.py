@@ -21,7 +21,9 @@ _MISSING = (
 
 
 def _is_natural(data: Wavefunction) -> bool:
-    return data.cas is not None or bool(np.abs(data.occupations - data.occupations.round()).max() > 1e-5)
+    return data.cas is not None or bool(
+        np.abs(data.occupations - data.occupations.round()).max() > 1e-5
+    )
 
 
 def _spin(data: Wavefunction, args: Namespace) -> int:
@@ -57,7 +59,9 @@ def make_objects(data: Wavefunction, args: Namespace) -> tuple[Any, Any]:
     """The SCF object, and the CASCI object if the file holds CAS orbitals. Neither has been run."""
     mol = molecule.from_wavefunction(data, _spin(data, args), args)
     if len(data.coeff) == 2 and (wants_cas(args) or _is_natural(data)):
-        raise InputError(f"{args.file} has unrestricted orbitals. An active space needs restricted ones.")
+        raise InputError(
+            f"{args.file} has unrestricted orbitals. An active space needs restricted ones."
+        )
     mf = make_scf(mol, args, unrestricted=len(data.coeff) == 2)
     if not _is_natural(data):
         return mf, None
@@ -70,7 +74,9 @@ def make_objects(data: Wavefunction, args: Namespace) -> tuple[Any, Any]:
             f"space: it looks like --cas {active.sum():.0f},{len(active)}."
         )
     if args.cas not in (None, size) or args.avas or args.active or args.active_irreps:
-        raise InputError(f"{args.file} already holds the orbitals of CAS({size[0]},{size[1]}). Do not choose others.")
+        raise InputError(
+            f"{args.file} already holds the orbitals of CAS({size[0]},{size[1]}). Do not choose others."
+        )
     return mf, active_space.make_cas(mf, *size, args, casci=True)
 
 
@@ -87,7 +93,11 @@ def adopt(data: Wavefunction, mf: Any, mc: Any, args: Namespace) -> None:
         dm = mf.make_rdm1()
         potential = mf.get_veff(mf.mol, dm)
         energy = mf.e_tot = mf.energy_tot(dm, vhf=potential)
-        gradient = mf.get_grad(mf.mo_coeff, mf.mo_occ, mf.get_fock(vhf=potential, dm=dm))
+        fock = mf.get_fock(vhf=potential, dm=dm)
+        gradient = mf.get_grad(mf.mo_coeff, mf.mo_occ, fock)
+        mf.mo_energy = np.einsum(
+            "...pi,...pq,...qi->...i", mf.mo_coeff, fock, mf.mo_coeff, optimize=True
+        )
         if (largest := np.abs(gradient).max(initial=0)) > 5e-3:
             problem = f"are not self-consistent with these flags (gradient {largest:.1e} Eh)"
     else:
@@ -99,7 +109,9 @@ def adopt(data: Wavefunction, mf: Any, mc: Any, args: Namespace) -> None:
         problem = f"give {energy:.6f} Eh, but the stored energy is {data.energy:.6f} Eh"
     elif mc is not None and data.cas is None and (args.states or 1) == 1:
         found = np.linalg.eigvalsh(mc.fcisolver.make_rdm1(mc.ci, mc.ncas, mc.nelecas))[::-1]
-        expected = np.concatenate([np.full(mc.ncore, 2.0), found, np.zeros(coeff.shape[2] - mc.ncore - mc.ncas)])
+        expected = np.concatenate(
+            [np.full(mc.ncore, 2.0), found, np.zeros(coeff.shape[2] - mc.ncore - mc.ncas)]
+        )
         if np.abs(expected - occupations[0]).max() > 5e-3:
             problem = "give other occupations than the file's: check --cas"
     if problem and not args.allow_unconverged:

@@ -47,7 +47,9 @@ def run(args: Namespace, console: Console) -> int:
     methods, job = methods_of(args), Job(read_input(args.file), args)
     for plan in sizing.forecast(job, methods, args, Team(), solver="riccati")["plans"]:
         if plan["refusal"]:
-            raise InputError(plan["refusal"].replace('use solver="frequency"', "validate on a smaller molecule"))
+            raise InputError(
+                plan["refusal"].replace('use solver="frequency"', "validate on a smaller molecule")
+            )
     job.run()
     calc, threshold = RPA(job.reference, **rpa_options(args)), max(1e-8, 2 * args.tol)
     entries = [_compare(calc, method, threshold, console) for method in methods]

@@ -16,6 +16,13 @@ from pyscf.lib.exceptions import BasisNotFoundError
 
 from lsrpa.errors import InputError
 
+_POLARISED_POPLE = [
+    f"{base}{diffuse}g{stars}"
+    for base in ("6-31", "6-311")
+    for diffuse in ("", "+", "++")
+    for stars in ("*", "**")
+]
+
 
 def _entry_for(label: str, table: Any) -> Any:
     """What a PySCF basis specification assigns to the atom with this label, or None."""
@@ -43,7 +50,9 @@ def _signature(shells: Any) -> frozenset[tuple[int, float]]:
 @functools.cache
 def _recognise(element: str, signature: frozenset[tuple[int, float]]) -> str | None:
     """The name of a basis that came as numbers, if it is one of the usual ones."""
-    names = (name for name in addons.DEFAULT_AUXBASIS if _exists(name, element))
+    names = (
+        name for name in (*addons.DEFAULT_AUXBASIS, *_POLARISED_POPLE) if _exists(name, element)
+    )
     return next((n for n in names if _signature(gto.basis.load(n, element)) == signature), None)
 
 
@@ -57,7 +66,9 @@ def _generated(mol: Any, label: str) -> Any:
 def _ri_set(mol: Any, label: str) -> str | None:
     basis = _entry_for(label, mol.basis)
     if not isinstance(basis, str):
-        basis = _recognise(_std_symbol_without_ghost(label), _signature(_entry_for(label, mol._basis)))
+        basis = _recognise(
+            _std_symbol_without_ghost(label), _signature(_entry_for(label, mol._basis))
+        )
     if basis is None:
         return None
     alias = gto.basis._format_basis_name(basis)

@@ -47,7 +47,9 @@ def _from_table(eri: np.ndarray, nao: int) -> np.ndarray:
         whole = eri.reshape((nao,) * 4)
         swapped = (whole.swapaxes(0, 1), whole.transpose(2, 3, 0, 1))
         if not all(np.allclose(whole, other, rtol=0, atol=1e-9) for other in swapped):
-            raise InputError("The two-electron integrals lack the 8-fold symmetry of real orbitals.")
+            raise InputError(
+                "The two-electron integrals lack the 8-fold symmetry of real orbitals."
+            )
     matrix = ao2mo.restore(4, np.asarray(eri, dtype=float), nao).reshape(nao * (nao + 1) // 2, -1)
     vectors, _ = _pivoted(matrix, THRESHOLD)
     if np.abs(vectors.T @ vectors - matrix).max() > 100 * THRESHOLD:

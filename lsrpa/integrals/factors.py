@@ -48,7 +48,9 @@ def build_factors(source: Source, reference: Reference, context: Context) -> Fac
     def place(row: int, blocks: list[np.ndarray]) -> None:
         tensor[:, :, first + row : first + row + len(blocks[0])] = blocks[0].transpose(1, 2, 0)
 
-    transform(source, [(coeff, coeff)], place, (context.budget.available() - tensor.nbytes) / 2, context)
+    transform(
+        source, [(coeff, coeff)], place, (context.budget.available() - tensor.nbytes) / 2, context
+    )
     context.team.total(tensor)
     if source.metric is not None:
         for p in range(size):

@@ -25,7 +25,9 @@ Powers = tuple[int, ...]
 
 def monomials(degree: int) -> list[Powers]:
     """Cartesian powers of one degree, in libcint's order."""
-    return [(x, y, degree - x - y) for x in range(degree, -1, -1) for y in range(degree - x, -1, -1)]
+    return [
+        (x, y, degree - x - y) for x in range(degree, -1, -1) for y in range(degree - x, -1, -1)
+    ]
 
 
 def hermites(degree: int) -> list[Powers]:
@@ -85,7 +87,9 @@ def _expansion(la: int, lb: int) -> tuple[np.ndarray, list[list[tuple[float, Pow
     ca, cb = gto.cart2sph(la), gto.cart2sph(lb)
     terms: dict[Powers, list[tuple[float, Powers, Powers]]] = {}
     index = {powers: h for h, powers in enumerate(hermites(la + lb))}
-    for (i, ma), (j, mb) in itertools.product(*(np.argwhere(np.abs(c) > 1e-14).tolist() for c in (ca, cb))):
+    for (i, ma), (j, mb) in itertools.product(
+        *(np.argwhere(np.abs(c) > 1e-14).tolist() for c in (ca, cb))
+    ):
         a, b = monomials(la)[i], monomials(lb)[j]
         for powers in itertools.product(*(range(x + y + 1) for x, y in zip(a, b, strict=True))):
             terms.setdefault((ma, mb, index[powers]), []).append((ca[i, ma] * cb[j, mb], a, b))

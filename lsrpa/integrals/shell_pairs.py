@@ -40,7 +40,9 @@ def _kinds_of_shell(mol: Any) -> list[_Shells]:
         centres = np.repeat(mol.atom_coords()[mol._bas[shells, gto.ATOM_OF]], counts, axis=0).T
         exponents = np.concatenate([mol.bas_exp(s) for s in shells])
         coefficients = np.vstack([mol._libcint_ctr_coeff(s) for s in shells]).T
-        kinds.append(_Shells(int(key[0]), np.repeat(edges[shells], counts), centres, exponents, coefficients))
+        kinds.append(
+            _Shells(int(key[0]), np.repeat(edges[shells], counts), centres, exponents, coefficients)
+        )
     return kinds
 
 
@@ -109,13 +111,19 @@ class ShellPairs:
         geometry = np.ones((lengths.sum(), 4, LANES))
         geometry[step, :, lane[pair]] = np.vstack([centre, total]).T
         labels, values = pair_expansion(a.l, b.l, total, centre - at_a, centre - at_b)
-        values *= 2 * np.pi**2.5 / total * np.exp(-alpha * beta / total * ((at_a - at_b) ** 2).sum(0))
+        values *= (
+            2 * np.pi**2.5 / total * np.exp(-alpha * beta / total * ((at_a - at_b) ** 2).sum(0))
+        )
 
         na, nb = (len(s.coefficients) * (2 * s.l + 1) for s in (a, b))
-        contractions = list(itertools.product(range(len(a.coefficients)), range(len(b.coefficients))))
+        contractions = list(
+            itertools.product(range(len(a.coefficients)), range(len(b.coefficients)))
+        )
         expansion, terms = np.zeros((len(geometry), len(contractions), len(labels), LANES)), []
         for k, (ca, cb) in enumerate(contractions):
-            expansion[step, k, :, lane[pair]] = (values * a.coefficients[ca, i] * b.coefficients[cb, j]).T
+            expansion[step, k, :, lane[pair]] = (
+                values * a.coefficients[ca, i] * b.coefficients[cb, j]
+            ).T
             rows = (ca * (2 * a.l + 1) + labels[:, 0]) * nb + cb * (2 * b.l + 1) + labels[:, 1]
             terms.append(np.column_stack([rows, labels[:, 2]]))
 
@@ -124,5 +132,10 @@ class ShellPairs:
         mu, nu = mu + keys // self._nao, nu + keys % self._nao
         self.index[mu, nu] = self.index[nu, mu] = slots
         first_row, self.rows = self.rows, self.rows + len(lengths) * na * nb
-        groups, expansion = np.repeat(np.arange(len(lengths)), lengths), expansion.reshape(len(geometry), -1, LANES)
-        return PairClass(a.l + b.l, na * nb, first_row, groups, geometry, np.vstack(terms), expansion)
+        groups, expansion = (
+            np.repeat(np.arange(len(lengths)), lengths),
+            expansion.reshape(len(geometry), -1, LANES),
+        )
+        return PairClass(
+            a.l + b.l, na * nb, first_row, groups, geometry, np.vstack(terms), expansion
+        )

@@ -38,7 +38,9 @@ def _triangle_index(nao: int) -> np.ndarray:
     return np.maximum(index, index.T)
 
 
-def _unpacked(rows: Iterable[np.ndarray], index: np.ndarray, workspace: Workspace) -> Iterator[np.ndarray]:
+def _unpacked(
+    rows: Iterable[np.ndarray], index: np.ndarray, workspace: Workspace
+) -> Iterator[np.ndarray]:
     matrix = workspace.get("matrix", index.shape)
     for row in rows:
         three_centre.gather(row, index.reshape(-1), matrix.reshape(-1))
@@ -64,12 +66,16 @@ class _Libcint:
     def __init__(self, mol: Any, auxmol: Any) -> None:
         self.index, self.length = _triangle_index(mol.nao), mol.nao * (mol.nao + 1) // 2
         self._nbas, self._name = mol.nbas, mol._add_suffix("int3c2e")
-        self._tables = gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env)
+        self._tables = gto.conc_env(
+            mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env
+        )
         self._optimiser = moleintor.make_cintopt(*self._tables, self._name)
 
     def compute(self, first: int, stop: int, out: np.ndarray) -> None:
         shells = (0, self._nbas, 0, self._nbas, self._nbas + first, self._nbas + stop)
-        moleintor.getints3c(self._name, *self._tables, shells, aosym="s2ij", cintopt=self._optimiser, out=out)
+        moleintor.getints3c(
+            self._name, *self._tables, shells, aosym="s2ij", cintopt=self._optimiser, out=out
+        )
 
 
 class FittedSource:

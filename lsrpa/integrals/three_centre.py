@@ -28,11 +28,24 @@ def supports(mol: Any, auxmol: Any) -> bool:
 
 @_compiled
 def _start_recursion(
-    products: np.ndarray, aux: np.ndarray, top: int, table: np.ndarray, lanes: np.ndarray, work: np.ndarray
+    products: np.ndarray,
+    aux: np.ndarray,
+    top: int,
+    table: np.ndarray,
+    lanes: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """Put the distance in lanes[:3], and the scaled Boys function in work[: top + 1]."""
     x, y, z, exponent, coefficient = aux[0], aux[1], aux[2], aux[3], aux[4]
-    dx, dy, dz, argument, reduced, prefactor, ratio = lanes[0], lanes[1], lanes[2], lanes[3], lanes[4], lanes[5], lanes[6]
+    dx, dy, dz, argument, reduced, prefactor, ratio = (
+        lanes[0],
+        lanes[1],
+        lanes[2],
+        lanes[3],
+        lanes[4],
+        lanes[5],
+        lanes[6],
+    )
     count = len(dx)
     for k in range(count):
         dx[k] = products[0, k] - x
@@ -90,7 +103,12 @@ def _add_class(
         for c in range(len(primitives)):
             _start_recursion(geometry[step], primitives[c], top, table, lanes, work)
             for n in range(len(recursion)):
-                axis, once, twice, factor = recursion[n, 0], recursion[n, 1], recursion[n, 2], recursion[n, 3]
+                axis, once, twice, factor = (
+                    recursion[n, 0],
+                    recursion[n, 1],
+                    recursion[n, 2],
+                    recursion[n, 3],
+                )
                 for k in range(count):
                     work[top + 1 + n, k] = lanes[axis, k] * work[once, k] + factor * work[twice, k]
             field[:] = 0.0
@@ -123,7 +141,9 @@ class ThreeCentre:
             for (p, c), coefficient in np.ndenumerate(auxmol._libcint_ctr_coeff(shell)):
                 exponent = auxmol.bas_exp(shell)[p]
                 weight = coefficient / exponent / (-2 * exponent) ** degree
-                rows.append((*centre, exponent, weight, shell, degree, edges[shell] + c * (2 * degree + 1)))
+                rows.append(
+                    (*centre, exponent, weight, shell, degree, edges[shell] + c * (2 * degree + 1))
+                )
         table = np.array(rows)
         self._primitives, self._edges = table[:, :5].copy(), edges
         self._shells, self._degrees, self._functions = table[:, 5:].astype(np.int64).T

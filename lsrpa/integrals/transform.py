@@ -38,7 +38,9 @@ def transform(
     npairs = sum(left.shape[1] * right.shape[1] for left, right in pairs)
     read, workspace = source.open(room), Workspace()
     fixed, one_row = block_memory(0, source.nao, 0), block_memory(1, source.nao, npairs)
-    step = int(np.clip((room / thread_count() - fixed) / (one_row - fixed), SMALLEST_BLOCK, _LARGEST_BLOCK))
+    step = int(
+        np.clip((room / thread_count() - fixed) / (one_row - fixed), SMALLEST_BLOCK, _LARGEST_BLOCK)
+    )
     lefts = [np.ascontiguousarray(left.T) for left, _ in pairs]
 
     def task(start: int) -> None:

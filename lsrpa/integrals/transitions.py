@@ -67,7 +67,10 @@ class _Builder:
         for start in range(0, len(order), width):
             store.allocate(rows, min(width, len(order) - start))
         external = len(self._sets[0].core) + len(self._sets[0].virtual)
-        mixed, within = np.empty((self._nactive, rows, external)), np.empty((rows, self._nactive**2))
+        mixed, within = (
+            np.empty((self._nactive, rows, external)),
+            np.empty((rows, self._nactive**2)),
+        )
         self.result = TransitionIntegrals(naux, metric, gaps[order], store, mixed, within)
 
     def place(self, row: int, blocks: list[np.ndarray]) -> None:
@@ -93,7 +96,10 @@ def from_source(
     source: Source, reference: Reference, spare: float, context: Context
 ) -> TransitionIntegrals:
     """Compute the integrals, and leave `spare` bytes of the budget for the stages that follow."""
-    builder, active = _Builder(reference, source.naux, source.metric, spare, context), reference.active
+    builder, active = (
+        _Builder(reference, source.naux, source.metric, spare, context),
+        reference.active,
+    )
     pairs = [
         (np.hstack([s.core.coeff, active.coeff]), np.hstack([active.coeff, s.virtual.coeff]))
         for s in reference.sets
@@ -115,7 +121,11 @@ def from_factors(
 
 
 def restore(
-    arrays: Iterator[np.ndarray], source: Source, reference: Reference, spare: float, context: Context
+    arrays: Iterator[np.ndarray],
+    source: Source,
+    reference: Reference,
+    spare: float,
+    context: Context,
 ) -> TransitionIntegrals:
     """Take this rank's share of the arrays that `TransitionIntegrals.whole` gave."""
     result = _Builder(reference, source.naux, source.metric, spare, context).result

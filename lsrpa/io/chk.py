@@ -25,7 +25,9 @@ def _member(group: h5py.Group, name: str) -> Any:
         raise KeyError(name)
     member = group[name]
     if isinstance(member, h5py.Dataset):
-        too_large = member.nbytes > 16 * MAX_FUNCTIONS**2 or member.nbytes > 1000 * (member.id.get_storage_size() + 1000)
+        too_large = member.nbytes > 16 * MAX_FUNCTIONS**2 or member.nbytes > 1000 * (
+            member.id.get_storage_size() + 1000
+        )
         if member.external or member.is_virtual or too_large:
             raise ValueError(f"{name} is stored elsewhere, or is too large")
     return member
@@ -65,7 +67,9 @@ def _read(file: h5py.File) -> Wavefunction:
     if "mcscf" in file:
         cas = ncore, ncas = int(_array(group, "ncore")), int(_array(group, "ncas"))
         # Only the total counts here: the active occupations are found again.
-        electrons = sum(charge for charge, *_ in _numbers(mol["_atm"])) - _numbers(mol.get("charge", 0))
+        electrons = sum(charge for charge, *_ in _numbers(mol["_atm"])) - _numbers(
+            mol.get("charge", 0)
+        )
         if coeff.ndim != 2 or ncore < 0 or ncas < 1 or ncore + ncas > coeff.shape[1]:
             raise ValueError("ncore and ncas do not fit the orbitals")
         counts = [ncore, ncas, coeff.shape[1] - ncore - ncas]
@@ -79,7 +83,9 @@ def _read(file: h5py.File) -> Wavefunction:
     if cas and any(key.startswith("nelecas") for key in group):
         spin = int(np.ptp(nelecas)) if (nelecas := _array(group, "nelecas")).size == 2 else spin
     return Wavefunction(
-        atoms=[(_label(label), np.reshape(_numbers(xyz), 3).tolist()) for label, xyz in mol["_atom"]],
+        atoms=[
+            (_label(label), np.reshape(_numbers(xyz), 3).tolist()) for label, xyz in mol["_atom"]
+        ],
         basis={_label(label): _numbers(shells) for label, shells in mol["_basis"].items()},
         cartesian=bool(mol.get("cart")),
         coeff=coeff,

@@ -35,7 +35,9 @@ def _header(path: Path, rows: Iterator[tuple[int, str]]) -> dict[str, str]:
             break
         if re.search(r"[&$]END|/|\$\s*$", line.upper()):
             return dict(re.findall(r"([A-Z]\w{0,15})\s*=\s*([-+.\w]*)", content))
-    raise InputError(f"{path} has no FCIDUMP header. It must start with &FCI and end with &END or /.")
+    raise InputError(
+        f"{path} has no FCIDUMP header. It must start with &FCI and end with &END or /."
+    )
 
 
 def _dimensions(path: Path, header: dict[str, str]) -> tuple[int, int, int]:
@@ -50,9 +52,13 @@ def _dimensions(path: Path, header: dict[str, str]) -> tuple[int, int, int]:
         raise InputError(f"The header of {path} needs NORB and NELEC, as whole numbers.")
     spin = text.count(header.get("MS2", str(nelec % 2)).lstrip("-"))
     if not 0 < norb <= MAX_ORBITALS:
-        raise InputError(f"{path} has NORB={norb}; the limit is {MAX_ORBITALS}. Use a Molden file instead.")
+        raise InputError(
+            f"{path} has NORB={norb}; the limit is {MAX_ORBITALS}. Use a Molden file instead."
+        )
     if spin is None or (nelec + spin) % 2 or spin > nelec or not 0 < nelec + spin <= 2 * norb:
-        raise InputError(f"NELEC and MS2 in the header of {path} do not fit {norb} orbitals. Correct them.")
+        raise InputError(
+            f"NELEC and MS2 in the header of {path} do not fit {norb} orbitals. Correct them."
+        )
     return norb, nelec, spin
 
 
@@ -70,7 +76,11 @@ def _table(path: Path, rows: list[tuple[int, str]]) -> np.ndarray:
     for line, content in rows:
         values = [text.number(field.rstrip(",")) for field in content.split()]
         if len(values) != 5 or None in values:
-            raise text.fault(path, line, f"expected a real value and four indices, but found {text.quoted(content)}.")
+            raise text.fault(
+                path,
+                line,
+                f"expected a real value and four indices, but found {text.quoted(content)}.",
+            )
         parsed.append(values)
     return np.array(parsed, dtype=float)
 
@@ -81,7 +91,9 @@ def _pair(p: np.ndarray, q: np.ndarray) -> np.ndarray:
 
 
 def read_fcidump(path: Path) -> Hamiltonian:
-    rows = ((k, line) for k, line in enumerate(text.lines(path, MAX_BYTES), start=1) if line.strip())
+    rows = (
+        (k, line) for k, line in enumerate(text.lines(path, MAX_BYTES), start=1) if line.strip()
+    )
     norb, nelec, spin = _dimensions(path, _header(path, rows))
     npair = norb * (norb + 1) // 2
     h1, eri, constants = np.zeros((norb, norb)), np.zeros(npair * (npair + 1) // 2), []
@@ -93,7 +105,9 @@ def read_fcidump(path: Path) -> Hamiltonian:
         wrong = ((indices < 0) | (indices > norb) | (indices % 1 != 0)).any(axis=1) | (given == 3)
         wrong |= (np.diff((indices > 0).astype(int), axis=1) > 0).any(axis=1)
         if wrong.any():
-            raise text.fault(path, batch[wrong.argmax()][0], f"these indices do not fit NORB={norb}.")
+            raise text.fault(
+                path, batch[wrong.argmax()][0], f"these indices do not fit NORB={norb}."
+            )
         p, q, r, s = (indices[given == 4].astype(np.int64) - 1).T
         eri[_pair(_pair(p, q), _pair(r, s))] = values[given == 4]
         p, q = (indices[given == 2, :2].astype(np.int64) - 1).T

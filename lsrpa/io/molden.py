@@ -18,6 +18,7 @@ from lsrpa.io.wavefunction import MAX_FUNCTIONS, Wavefunction
 from lsrpa.io.xyz import GHOST
 
 MAX_BYTES = 2_000_000_000
+_GHOST_PREFIX = re.compile(r"^\s*(?:ghost|x)[-_:]", re.I)
 _ODD_NUMBER = re.compile(r"(?<![\w.])[+-]?\d*[.,]\d+(?:[dDeE][+-]?\d+)?(?![\w.])", re.ASCII)
 
 
@@ -26,6 +27,7 @@ def _plain_line(line: str) -> str:
     line = line.encode("ascii", "replace").decode().replace("\t", " ").rstrip()
     if line.strip().lower() == "[molden format]":
         return "[Molden Format]"
+    line = _GHOST_PREFIX.sub("", line)  # a ghost is known by its nuclear charge of zero
     if "," in line or "d" in line.lower():
         return _ODD_NUMBER.sub(lambda m: re.sub("[dD]", "E", m[0]).replace(",", "."), line)
     return line
@@ -60,7 +62,9 @@ def _pyscf_conventions() -> dict[tuple[int, str], list[str]]:
     for degree in range(8):
         names = ["x" * x + "y" * y + "z" * z or "1" for x, y, z in monomials(degree)]
         conventions[degree, "c"] = names
-        conventions[degree, "p"] = [f"s{-m}" if m < 0 else f"c{m}" for m in range(-degree, degree + 1)]
+        conventions[degree, "p"] = [
+            f"s{-m}" if m < 0 else f"c{m}" for m in range(-degree, degree + 1)
+        ]
     return conventions
 
 
@@ -87,11 +91,15 @@ def read_molden(path: Path) -> Wavefunction:
     if len(kinds) > 1:
         raise InputError(f"{path} mixes spherical and Cartesian shells. Write it with one kind.")
     if data.obasis.nbasis > MAX_FUNCTIONS:
-        raise InputError(f"{path} has more than {MAX_FUNCTIONS} basis functions, which is the limit.")
+        raise InputError(
+            f"{path} has more than {MAX_FUNCTIONS} basis functions, which is the limit."
+        )
     exponents = np.concatenate([shell.exponents for shell in shells])
     numbers = (data.atcoords, mo.coeffs, mo.occs, exponents, *(shell.coeffs for shell in shells))
     if not all(np.isfinite(array).all() for array in numbers) or exponents.min() <= 0:
-        raise InputError(f"{path} holds numbers that are not finite, or exponents that are not positive.")
+        raise InputError(
+            f"{path} holds numbers that are not finite, or exponents that are not positive."
+        )
     if not all(0 <= shell.icenter < len(labels) for shell in shells):
         raise InputError(f"The [GTO] section of {path} names an atom that [Atoms] lacks.")
 

@@ -22,7 +22,9 @@ def _encode(array: np.ndarray) -> dict[str, Any]:
 
 
 def _decode(record: dict[str, Any]) -> np.ndarray:
-    return np.frombuffer(base64.b64decode(record["data"], validate=True), "<f8").reshape(record["shape"])
+    return np.frombuffer(base64.b64decode(record["data"], validate=True), "<f8").reshape(
+        record["shape"]
+    )
 
 
 @dataclass
@@ -45,7 +47,9 @@ class ScanStore:
             if saved["version"] > VERSION:
                 raise store._refuse("was written by a newer lsrpa")
             differing = [k for k, v in store.settings.items() if saved["settings"].get(k) != v]
-            if [point["geometry"] for point in saved["points"]] != geometries[: len(saved["points"])]:
+            if [point["geometry"] for point in saved["points"]] != geometries[
+                : len(saved["points"])
+            ]:
                 differing.append("geometries")
             if differing:
                 raise store._refuse(f"holds a scan with other settings ({', '.join(differing)})")
@@ -61,10 +65,17 @@ class ScanStore:
         return store
 
     def _refuse(self, why: str) -> InputError:
-        return InputError(f"{self.path} {why}. It was left untouched: choose another --output, or delete it.")
+        return InputError(
+            f"{self.path} {why}. It was left untouched: choose another --output, or delete it."
+        )
 
     def document(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION, "settings": self.settings, "points": self.points}
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": self.settings,
+            "points": self.points,
+        }
 
     def add(self, point: dict[str, Any], carried: dict[str, np.ndarray] | None) -> None:
         self.points.append(point)

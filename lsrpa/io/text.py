@@ -22,14 +22,18 @@ _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\udc96", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\ufeff\u200b\x1a\udca0", " ")
 )
-_NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:(?:[eEdD]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:(?:[eEdD]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.ASCII
+)
 
 
 def checked_size(path: Path, limit: int) -> int:
     """Refuse at once what is not a readable file of at most `limit` bytes."""
     try:
         if not path.is_file():
-            raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
+            raise InputError(
+                f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path."
+            )
         size = path.stat().st_size
         path.open("rb").close()
     except OSError as error:
@@ -65,7 +69,9 @@ def lines(path: Path, limit: int) -> Iterator[str]:
             while line := file.readline(_LONGEST_LINE):
                 if "\0" in line or len(line) == _LONGEST_LINE:
                     raise InputError(f"{path} is not a text file. Check that it is the right file.")
-                yield (line if line.isascii() and "\x1a" not in line else line.translate(_PLAIN)).rstrip("\n")
+                yield (
+                    line if line.isascii() and "\x1a" not in line else line.translate(_PLAIN)
+                ).rstrip("\n")
     except UnicodeError as error:
         raise InputError(f"{path} is not a text file. Save it as UTF-8.") from error
 

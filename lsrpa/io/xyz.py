@@ -51,7 +51,9 @@ def _atom(line: str, columns: tuple[int, int]) -> tuple[str, list[float]] | str:
         return f"expected an element and three coordinates, but found {text.quoted(line)}."
     symbol, coords = _element(fields[species]), []
     if symbol is None:
-        return f"{text.quoted(fields[species])} is not an element. Use a symbol or an atomic number."
+        return (
+            f"{text.quoted(fields[species])} is not an element. Use a symbol or an atomic number."
+        )
     for field in fields[position : position + 3]:
         value = text.number(field)
         if value is None or abs(value) > 1e6:
@@ -62,9 +64,17 @@ def _atom(line: str, columns: tuple[int, int]) -> tuple[str, list[float]] | str:
 
 def _columns(path: Path, line: int, comment: str) -> tuple[int, int]:
     """Where the element and the position stand, by the comment line of an extended XYZ file."""
-    if re.search(r"\blattice\s*=", comment, re.I) and not re.search(r'pbc="?F\w* F\w* F', comment, re.I):
-        warnings.warn(f"{path} has a lattice, which is ignored: lsrpa treats molecules.", LsrpaWarning, stacklevel=2)
-    declared = re.search(r'\bproperties\s*=\s*"?((?:\w+:[SRIL]:\d{1,3}:?)+)', comment, re.I | re.ASCII)
+    if re.search(r"\blattice\s*=", comment, re.I) and not re.search(
+        r'pbc="?F\w* F\w* F', comment, re.I
+    ):
+        warnings.warn(
+            f"{path} has a lattice, which is ignored: lsrpa treats molecules.",
+            LsrpaWarning,
+            stacklevel=2,
+        )
+    declared = re.search(
+        r'\bproperties\s*=\s*"?((?:\w+:[SRIL]:\d{1,3}:?)+)', comment, re.I | re.ASCII
+    )
     if declared is None:
         return 0, 1
     starts, column = {}, 0
@@ -75,7 +85,9 @@ def _columns(path: Path, line: int, comment: str) -> tuple[int, int]:
     return starts["species" if "species" in starts else "z"], starts["pos"]
 
 
-def _frame(path: Path, rows: list[tuple[int, str]], columns: tuple[int, int], hint: str = "") -> Geometry:
+def _frame(
+    path: Path, rows: list[tuple[int, str]], columns: tuple[int, int], hint: str = ""
+) -> Geometry:
     atoms = []
     for line, content in rows:
         atom = _atom(content, columns)
@@ -87,7 +99,9 @@ def _frame(path: Path, rows: list[tuple[int, str]], columns: tuple[int, int], hi
     if distances[:, 1].min() < 0.05:
         first, second = sorted(nearest[distances[:, 1].argmin()])
         raise text.fault(
-            path, rows[second][0], f"this atom is in the same place as that of line {rows[first][0]}. Remove one."
+            path,
+            rows[second][0],
+            f"this atom is in the same place as that of line {rows[first][0]}. Remove one.",
         )
     return Geometry(tuple(symbol for symbol, _ in atoms), coords)
 
@@ -110,7 +124,11 @@ def read_xyz(path: Path) -> list[Geometry]:
         raise InputError(f"{path} is empty.")
     if _atom_count(rows[0][1]) is None:
         _check_atom_limit(path, rows[0][0], len(rows))
-        return [_frame(path, rows, (0, 1), " An XYZ file starts with the number of atoms, or with an atom.")]
+        return [
+            _frame(
+                path, rows, (0, 1), " An XYZ file starts with the number of atoms, or with an atom."
+            )
+        ]
     frames: list[Geometry] = []
     at, columns = 0, (0, 1)
     while at < len(rows):
@@ -118,7 +136,11 @@ def read_xyz(path: Path) -> list[Geometry]:
         count, at = _atom_count(content), at + 1
         if count is None:  # trailing lines, as in QM9, unless they are atoms
             if not isinstance(_atom(content, columns), str):
-                raise text.fault(path, line, f"an atom beyond the {len(frames[-1].symbols)} that the frame declares. Correct the count.")
+                raise text.fault(
+                    path,
+                    line,
+                    f"an atom beyond the {len(frames[-1].symbols)} that the frame declares. Correct the count.",
+                )
             continue
         _check_atom_limit(path, line, count)
         comment = lines[line] if line < len(lines) else ""
@@ -131,7 +153,9 @@ def read_xyz(path: Path) -> list[Geometry]:
                 "Correct the count, or add the comment line if it is missing.",
             )
         columns = _columns(path, line + 1, comment)
-        frames.append(_frame(path, rows[at : at + count], columns, f" Is the count in line {line} too high?"))
+        frames.append(
+            _frame(path, rows[at : at + count], columns, f" Is the count in line {line} too high?")
+        )
         at += count
         if len(frames) > MAX_FRAMES:
             raise text.fault(path, line, f"more than {MAX_FRAMES} frames. Split the file.")

@@ -37,7 +37,10 @@ def active_integrals(mc: Any, coeff: np.ndarray) -> np.ndarray:
     For integrals in memory, this takes a fraction of the time of PySCF's transformation.
     """
     eri, npair = getattr(mc._scf, "_eri", None), len(coeff) * (len(coeff) + 1) // 2
-    standard = getattr(mc.get_h2eff, "__func__", None) in (casci.CASCI.get_h2eff, mc1step.CASSCF.get_h2eff)
+    standard = getattr(mc.get_h2eff, "__func__", None) in (
+        casci.CASCI.get_h2eff,
+        mc1step.CASSCF.get_h2eff,
+    )
     if standard and eri is not None and eri.size == npair * (npair + 1) // 2:
         return _from_packed(eri.reshape(-1), coeff)
     return ao2mo.restore(4, np.asarray(mc.get_h2eff(coeff)), coeff.shape[1])

@@ -59,7 +59,9 @@ def spin_squared(ci: np.ndarray, norb: int, nalpha: int, nbeta: int) -> np.ndarr
 
 
 @numba.njit(cache=True, nogil=True)
-def _one_spin_rows(links: np.ndarray, h: np.ndarray, eri: np.ndarray, start: int, out: np.ndarray) -> None:
+def _one_spin_rows(
+    links: np.ndarray, h: np.ndarray, eri: np.ndarray, start: int, out: np.ndarray
+) -> None:
     """Rows of h_pq E_pq + (pq|rs) E_pq E_rs / 2 over the strings of one spin."""
     for row in range(len(out)):
         for k in range(links.shape[1]):
@@ -175,5 +177,7 @@ class Hamiltonian:
         between = coulomb - exchange / 2
         np.fill_diagonal(between, 0)
         alpha, beta = (occupations(len(own), n).astype(float) for n in self._nelec)
-        one_a, one_b = (n @ self._h1.diagonal() + (n @ between * n).sum(1) / 2 for n in (alpha, beta))
+        one_a, one_b = (
+            n @ self._h1.diagonal() + (n @ between * n).sum(1) / 2 for n in (alpha, beta)
+        )
         return one_a[:, None] + one_b + alpha @ (between + np.diag(coulomb.diagonal())) @ beta.T

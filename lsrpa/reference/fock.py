@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyscf import df
+from pyscf import df, scf
 from pyscf.gto import moleintor
 
 from lsrpa.reference.model import Interaction
@@ -42,6 +42,8 @@ def rebuild(mf: Any, coeff: np.ndarray, occupations: np.ndarray) -> MeanField:
     """From the object's own Hamiltonian. `coeff` is (sets, nao, nmo); `mf` is a detached copy."""
     restricted = len(coeff) == 1
     dm = density(coeff[0], occupations[0]) if restricted else density(coeff, occupations)
+    if isinstance(mf, scf.rohf.ROHF):  # it reads the tags in its own way
+        dm.mo_coeff, dm.mo_occ = coeff[0], occupations.sum(axis=0)
     hcore, potential = mf.get_hcore(), np.asarray(mf.get_veff(mf.mol, dm))
     fock = coeff.swapaxes(1, 2) @ (hcore + potential) @ coeff
     if is_kohn_sham(mf):

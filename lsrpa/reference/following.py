@@ -34,7 +34,9 @@ def run_cas_from(mc: Any, previous: np.ndarray) -> str | None:
     overlap, active = mc._scf.get_ovlp(), slice(mc.ncore, mc.ncore + mc.ncas)
     carried = carry(np.asarray(previous), overlap)
     mc.kernel(carried if kind_of(mc) == "CASSCF" else _closest_arrangement(mc, carried))
-    cosines = np.linalg.svd(carried[:, active].T @ overlap @ mc.mo_coeff[:, active], compute_uv=False)
+    cosines = np.linalg.svd(
+        carried[:, active].T @ overlap @ mc.mo_coeff[:, active], compute_uv=False
+    )
     if cosines.min() >= _SMALLEST_OVERLAP:
         return None
     return (
@@ -61,7 +63,10 @@ def follow(obj: Any, geometry: Any, allow_unconverged: bool) -> Any:
     mf = twin._scf if is_cas(twin) else twin
     if interaction_of(obj).mol is None or "get_hcore" in vars(mf):
         raise InputError("A Hamiltonian of your own cannot follow a geometry. Make new objects.")
-    alike = mol.elements == obj.mol.elements and (mol.nao, mol.nelec) == (obj.mol.nao, obj.mol.nelec)
+    alike = mol.elements == obj.mol.elements and (mol.nao, mol.nelec) == (
+        obj.mol.nao,
+        obj.mol.nelec,
+    )
     if is_cas(twin) and not alike:
         raise InputError("A CAS scanner needs the same atoms, basis and electrons at every point.")
     start = mf.make_rdm1() if alike and mf.mo_coeff is not None else None

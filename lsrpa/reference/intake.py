@@ -18,7 +18,7 @@ from lsrpa.runtime.records import digest
 
 
 def _roles(obj: Any, nao: int) -> np.ndarray:
-    """"c", "a" or "v" for each orbital, (sets, nmo). An object not yet run is filled in order."""
+    """ "c", "a" or "v" for each orbital, (sets, nmo). An object not yet run is filled in order."""
     index = np.arange(nao if obj.mo_coeff is None else np.shape(obj.mo_coeff)[-1])
     if objects.is_cas(obj):
         return np.select([index < obj.ncore, index < obj.ncore + obj.ncas], ["c", "a"], "v")[None]

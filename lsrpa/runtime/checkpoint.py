@@ -151,9 +151,7 @@ class Checkpoint:
                     raise target.error
         self._stages.append(stage)
 
-    def _write(
-        self, file: h5py.File, stage: str, record: Any, bulk: Iterable[np.ndarray]
-    ) -> None:
+    def _write(self, file: h5py.File, stage: str, record: Any, bulk: Iterable[np.ndarray]) -> None:
         stages = file.require_group("stages")
         stages.pop(stage, None)
         file.pop("header", None)

@@ -77,9 +77,7 @@ class Context:
         while (array := self.team.from_root(lambda: next(arrays, None))) is not None:
             yield array
 
-    def save(
-        self, stage: str, record: Any = None, bulk: Iterable[np.ndarray] = ()
-    ) -> None:
+    def save(self, stage: str, record: Any = None, bulk: Iterable[np.ndarray] = ()) -> None:
         """Save a stage. Every rank runs through `bulk`, which may communicate."""
         if not self.saving:
             return

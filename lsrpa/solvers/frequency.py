@@ -48,7 +48,9 @@ def integrate(
     interpolated = len(nodes) > (size if len(grids) > 1 else max(size, _DIRECT_POINTS))
     if interpolated:
         nodes = quadrature.minimax_grid(size, span.lo, span.hi).points
-        carriers = [quadrature.interpolation_matrix(size, span.lo, span.hi, g.points) for g in grids]
+        carriers = [
+            quadrature.interpolation_matrix(size, span.lo, span.hi, g.points) for g in grids
+        ]
     samples = channel.sample(nodes, sample_tol)
     found = samples.span if samples.span.lo <= samples.span.hi else span
     total = sum(channel.multiplicities[block] * v for block, v in samples.values.items())
@@ -59,5 +61,7 @@ def integrate(
             error = measured_error(nodes, weights, found.lo, found.hi)
         energies = {block: float(weights @ values) for block, values in samples.values.items()}
         errors = {"grid": error * found.scale} | samples.errors
-        solutions.append(Solution(energies, errors, samples.amplification, found, grid, carrier @ total))
+        solutions.append(
+            Solution(energies, errors, samples.amplification, found, grid, carrier @ total)
+        )
     return solutions

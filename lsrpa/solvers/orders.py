@@ -30,6 +30,8 @@ def energies_by_order(channel: Channel, highest: int) -> dict[int, float]:
     total = np.zeros(highest - 1)
     total[0] -= channel.double_counting
     for matrices in channel.matrices(matrix_copies(highest)):
-        total += channel.multiplicities[matrices.block] * _block_orders(Equation.of(matrices), highest)
+        total += channel.multiplicities[matrices.block] * _block_orders(
+            Equation.of(matrices), highest
+        )
         del matrices  # before the next block is built
     return dict(enumerate((channel.scale * total).tolist(), start=2))

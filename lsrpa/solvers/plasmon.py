@@ -34,7 +34,9 @@ def _ring(ring: RingMatrices) -> BlockEnergy:
         # T = Y X^-1 = (S - 1)(S + 1)^-1, with S = (X + Y)(X + Y)^T.
         x_plus_y = factor @ (modes / np.sqrt(omega))
         shifted = x_plus_y @ x_plus_y.T + np.eye(len(omega))
-        energy = np.trace(ring.vertex) / 2 - np.trace(linalg.solve(shifted, ring.vertex, assume_a="pos"))
+        energy = np.trace(ring.vertex) / 2 - np.trace(
+            linalg.solve(shifted, ring.vertex, assume_a="pos")
+        )
     rounding = EPSILON * (squares[-1] * np.linalg.norm(1 / omega) + 4 * omega.sum())
     return BlockEnergy(float(energy), float(rounding), float(omega[0]))
 

@@ -40,7 +40,9 @@ class Equation:
         if isinstance(m, RingMatrices):
             a, b = (m.plus + m.minus) / 2, (m.plus - m.minus) / 2
             return cls(a, a, b, m.energies, m.energies, b if m.vertex is None else m.vertex, 0.5)
-        return cls(m.particles, m.holes, m.coupling, m.particle_energies, m.hole_energies, m.coupling, 1.0)
+        return cls(
+            m.particles, m.holes, m.coupling, m.particle_energies, m.hole_energies, m.coupling, 1.0
+        )
 
     def energy(self, amplitudes: np.ndarray) -> float:
         return self.factor * float(np.sum(self.vertex * amplitudes))
@@ -53,7 +55,11 @@ def _doubling(equation: Equation, shift: float, lowest: float) -> tuple[np.ndarr
     can head for another solution. `shift` is twice the chemical potential.
     """
     rows, columns = (np.eye(n) for n in equation.coupling.shape)
-    left, right, c = equation.left - shift * rows, equation.right + shift * columns, equation.coupling
+    left, right, c = (
+        equation.left - shift * rows,
+        equation.right + shift * columns,
+        equation.coupling,
+    )
     gamma = math.sqrt(lowest * max(left.diagonal().max(), right.diagonal().max()))
     left, right = left + gamma * rows, right + gamma * columns
     c_right = np.linalg.solve(right, c.T).T

@@ -26,7 +26,9 @@ def polarisability(poles: np.ndarray, residues: np.ndarray, frequencies: np.ndar
 
 @on_numba_threads
 @numba.njit(cache=True, parallel=True)
-def _divide_by_denominators(poles: np.ndarray, residues: np.ndarray, frequency: float) -> np.ndarray:
+def _divide_by_denominators(
+    poles: np.ndarray, residues: np.ndarray, frequency: float
+) -> np.ndarray:
     """residues / (pole - i w), with real and imaginary parts side by side."""
     count, width = residues.shape
     out = np.empty((count, 2 * width))

@@ -124,14 +124,20 @@ class Lanczos:
         self._hamiltonian = Hamiltonian(space.h1, space.eri, *sector.nelec, shift=space.energy)
         labels = determinant_irreps(space.irreps, *sector.nelec) ^ np.uint8(space.irrep)
         self._shape, self._large = labels.shape, labels.size > 5000
-        self._packings = {g: _Packing(labels == g, sector.parity) for g in sorted(set(sector.irreps))}
+        self._packings = {
+            g: _Packing(labels == g, sector.parity) for g in sorted(set(sector.irreps))
+        }
         block = 8 * sum(len(self._packings[g].index) for g in sector.irreps)
         spare = context.budget.available() - BLOCKS_HELD * block - 48 * labels.size * thread_count()
-        self._bases = {g: self._start(space, g, spare / len(self._packings)) for g in self._packings}
+        self._bases = {
+            g: self._start(space, g, spare / len(self._packings)) for g in self._packings
+        }
 
     def _start(self, space: ActiveSpace, irrep: int, allowance: float) -> _Krylov:
         sector, packing = self._sector, self._packings[irrep]
-        operators = [op for op, g in zip(sector.operators, sector.irreps, strict=True) if g == irrep]
+        operators = [
+            op for op, g in zip(sector.operators, sector.irreps, strict=True) if g == irrep
+        ]
         starts = np.empty((len(operators), len(packing.index)))
         to_residue = np.zeros((len(operators), sector.width))
 

@@ -43,7 +43,10 @@ class SpectrumLibrary:
         return Spectrum.join([block.spectrum for block in blocks], width)
 
     def first_step(self, name: str, context: Context) -> Spectrum:
-        """A rough spectrum from one Lanczos step, with the exact total weight."""
+        """A rough spectrum from one Lanczos step, with the exact total weight.
+
+        Its poles are averages of true ones. They are all put at the lowest, to err on the safe side.
+        """
 
         def work() -> tuple[RitzBlock, ...]:
             runs = (Lanczos(self._space, sector, context) for sector in sectors(self._space, name))
@@ -51,7 +54,9 @@ class SpectrumLibrary:
 
         if name not in self._first:
             with context.timed("spectra"):
-                self._first[name] = self._join(name, context.team.from_root(work))
+                rough = self._join(name, context.team.from_root(work))
+            poles = np.full(len(rough), rough.poles.min(initial=np.inf))
+            self._first[name] = Spectrum(poles, rough.residues, rough.irreps)
         return self._first[name]
 
     def _solve(

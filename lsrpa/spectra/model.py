@@ -58,6 +58,14 @@ class Sensitivity:
             np.array([couplings[:, m] @ couplings[:, m].T for m in members]),
         )
 
+    def with_feedback(self) -> Sensitivity:
+        """For neutral states, which also act on each other through the transitions they couple to.
+
+        That is fourth order, but its denominators are small, so Lanczos converges it last.
+        """
+        induced = np.tensordot(2 / (self.shifts + 0.1), self.weights, axes=1)
+        return self + Sensitivity(np.array([0.02]), (induced @ induced)[None])
+
     def __add__(self, other: Sensitivity) -> Sensitivity:
         shifts = np.concatenate([self.shifts, other.shifts])
         return Sensitivity(shifts, np.concatenate([self.weights, other.weights]))

@@ -60,7 +60,9 @@ def test_singular_metric(method, offset):
     shells = gto.load("cc-pvdz-ri", "O")
     twins = [[shell[0], [shell[1][0] * (1 + offset), 1.0]] for shell in shells]
     doubled = run(hf(), method=method, auxbasis={"O": shells + twins, "H": "cc-pvdz-ri"})
-    assert doubled.e_corr == pytest.approx(run(hf(), method=method, auxbasis="cc-pvdz-ri").e_corr, abs=1e-8)
+    assert doubled.e_corr == pytest.approx(
+        run(hf(), method=method, auxbasis="cc-pvdz-ri").e_corr, abs=1e-8
+    )
 
 
 def test_unknown_set():

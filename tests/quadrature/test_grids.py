@@ -32,7 +32,9 @@ def test_minimax_error_equioscillates_at_the_stated_size(npoints, ratio):
     errors = relative_errors(grid)
     assert np.count_nonzero(np.diff(np.sign(errors))) == 2 * npoints
     assert [errors.max(), -errors.min()] == pytest.approx([grid.error] * 2, rel=1e-3)
-    assert grid.error == pytest.approx(4 * np.exp(-(np.pi**2) * npoints / np.log(4 * ratio)), rel=1e-3)
+    assert grid.error == pytest.approx(
+        4 * np.exp(-(np.pi**2) * npoints / np.log(4 * ratio)), rel=1e-3
+    )
 
 
 def test_minimax_points_match_scipy_where_it_is_accurate():
@@ -57,11 +59,15 @@ def test_interpolation_reproduces_the_family():
     nodes, targets = q.minimax_grid(28, 0.2, 40).points, np.geomspace(1e-4, 1e4, 50)
     matrix = q.interpolation_matrix(28, 0.2, 40, targets)
     for x in (0.2, 1.7, 40):
-        np.testing.assert_allclose(matrix @ (1 / (nodes**2 + x**2)), 1 / (targets**2 + x**2), rtol=1e-8)
+        np.testing.assert_allclose(
+            matrix @ (1 / (nodes**2 + x**2)), 1 / (targets**2 + x**2), rtol=1e-8
+        )
 
 
 @pytest.mark.parametrize("make", [q.minimax_grid, q.gauss_legendre_grid])
-@pytest.mark.parametrize("arguments", [(0, 1, 2), (2.5, 1, 2), (4, 0, 2), (4, 3, 2), (4, 1, np.nan)])
+@pytest.mark.parametrize(
+    "arguments", [(0, 1, 2), (2.5, 1, 2), (4, 0, 2), (4, 3, 2), (4, 1, np.nan)]
+)
 def test_bad_arguments(make, arguments):
     with pytest.raises(ValueError, match=r"npoints|range"):
         make(*arguments)

@@ -10,7 +10,19 @@ from pyscf.gw import rpa, urpa
 import lsrpa
 from lsrpa.reference import fock
 from tests.spin_orbital import SpinOrbitalRPA
-from tests.systems import METHODS, WATER, cas, converged, energy, hf, hubbard, ks, literal, molecule, uhf
+from tests.systems import (
+    METHODS,
+    WATER,
+    cas,
+    converged,
+    energy,
+    hf,
+    hubbard,
+    ks,
+    literal,
+    molecule,
+    uhf,
+)
 
 CH2 = "C 0 0 0; H 0 1 0.4; H 0 -1 0.4"
 
@@ -27,6 +39,7 @@ def test_mean_fields_match_pyscf(kind, symmetry):
         plain.mo_energy, plain.mo_coeff = scf.uhf.canonicalize(plain, plain.mo_coeff, plain.mo_occ)
         plain.converged = True
     peer = (urpa.URPA if mol.spin else rpa.RPA)(plain)
+    peer.e_hf = scf.HF(mol).density_fit("cc-pvdz-jkfit").energy_tot(np.asarray(mf.make_rdm1()))
     peer.kernel(nw=80)
     calc = lsrpa.RPA(mf, auxbasis="cc-pvdz-jkfit", tol=1e-8).run()
     assert calc.result.reference == kind
@@ -65,7 +78,9 @@ def test_lithium_with_a_frozen_core():
 def test_empty_blocks(method, solver):
     no_core, no_virtual = cas(2, 2, "H 0 0 0; H 0 0 0.9"), cas(4, 4, basis="sto-3g")
     for mc in (no_core, no_virtual):
-        assert energy(mc, method, solver=solver) == pytest.approx(literal(mc).energy(method), abs=1e-9)
+        assert energy(mc, method, solver=solver) == pytest.approx(
+            literal(mc).energy(method), abs=1e-9
+        )
     all_active = cas(2, 2, "H 0 0 0; H 0 0 0.9", "sto-3g")
     for nothing_to_correlate in (hf("He 0 0 0", "sto-3g"), all_active):
         assert energy(nothing_to_correlate, method, solver=solver) == pytest.approx(0, abs=1e-12)
@@ -137,7 +152,9 @@ def test_the_objects_own_hamiltonian_is_used(make):
     mf = make()
     for reference in (mf, mcscf.CASCI(mf, 2, 2).run()):
         calc = lsrpa.RPA(reference, integrals="exact", tol=1e-9).run()
-        assert calc.e_tot == pytest.approx(reference.e_tot + literal(reference).energy("drpa"), abs=1e-8)
+        assert calc.e_tot == pytest.approx(
+            reference.e_tot + literal(reference).energy("drpa"), abs=1e-8
+        )
 
 
 def test_scaled_interaction_on_a_real_molecule_is_not_density_fitted():
@@ -162,7 +179,9 @@ def test_root_of_a_mixed_state_average_uses_its_own_density():
     for root, (nelec, ss) in enumerate([((1, 1), 0), ((2, 0), 2)]):
         alone = mcscf.CASCI(mf, 2, nelec).fix_spin_(ss=ss).run(mc.mo_coeff)
         calc = lsrpa.RPA(mc, root=root, integrals="exact", tol=1e-9).run()
-        assert calc.e_tot == pytest.approx(mc.e_states[root] + SpinOrbitalRPA(alone).energy("drpa"), abs=1e-7)
+        assert calc.e_tot == pytest.approx(
+            mc.e_states[root] + SpinOrbitalRPA(alone).energy("drpa"), abs=1e-7
+        )
 
 
 def test_root_of_a_multi_root_casci():

@@ -18,7 +18,9 @@ MAKERS = {
 def test_scanner_equals_fresh_objects(kind):
     molecules = [molecule(f"Li 0 0 0; H 0 0 {length}") for length in (1.6, 1.8, 2.0)]
     scanner = lsrpa.RPA(MAKERS[kind](molecules[0]), tol=1e-8).as_scanner()
-    for mol, geometry in zip(molecules[1:], (molecules[1], molecules[2].atom_coords("angstrom")), strict=True):
+    for mol, geometry in zip(
+        molecules[1:], (molecules[1], molecules[2].atom_coords("angstrom")), strict=True
+    ):
         fresh = lsrpa.RPA(MAKERS[kind](mol), tol=1e-8).run()
         assert scanner(geometry) == pytest.approx(fresh.e_tot, abs=2e-7)
         assert scanner.e_corr == pytest.approx(fresh.e_corr, abs=2e-7)

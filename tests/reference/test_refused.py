@@ -36,6 +36,12 @@ def excited_determinant():
     return changed(hf(), mo_occ=np.roll(hf().mo_occ, 1))
 
 
+def hydroxyl():
+    """On the anion's orbitals, the two components of the Pi state are degenerate."""
+    anion = hf("O 0 0 0; H 0 0 1", charge=-1)
+    return mcscf.CASCI(hf("O 0 0 0; H 0 0 1", spin=1), 2, 3).run(anion.mo_coeff)
+
+
 def spin_mixture():
     mc = mcscf.CASCI(hf("H 0 0 0; H 0 0 20", spin=2), 2, (1, 1)).run()
     return changed(mc, ci=np.array([[0.0, 1.0], [0.0, 0.0]]))
@@ -53,9 +59,21 @@ CASES = {
     "periodic": (crystal, {}, "Periodic"),
     "fractional": (lambda: scf.addons.frac_occ(scf.RHF(molecule(O2))).run(), {}, "fractional"),
     "complex": (lambda: changed(hf(), mo_coeff=hf().mo_coeff + 0j), {}, "complex"),
-    "other geometry": (lambda: changed(hf(), mol=molecule("O 0 0 0; H 0 1 1; H 0 -1 1"), _eri=None), {}, "orthonormal"),
-    "other functional": (lambda: changed(dft.RKS(molecule(WATER), xc="pbe").run(), xc="hf"), {}, "another functional"),
-    "CAS orbitals changed": (lambda: changed(cas(4, 4), mo_coeff=cas(4, 4).mo_coeff[:, ::-1]), {}, "changed after"),
+    "other geometry": (
+        lambda: changed(hf(), mol=molecule("O 0 0 0; H 0 1 1; H 0 -1 1"), _eri=None),
+        {},
+        "orthonormal",
+    ),
+    "other functional": (
+        lambda: changed(dft.RKS(molecule(WATER), xc="pbe").run(), xc="hf"),
+        {},
+        "another functional",
+    ),
+    "CAS orbitals changed": (
+        lambda: changed(cas(4, 4), mo_coeff=cas(4, 4).mo_coeff[:, ::-1]),
+        {},
+        "changed after",
+    ),
     "selected CI": (selected_ci, {}, "FCI solver"),
     "spin mixture": (spin_mixture, {}, "fix_spin_"),
     "attractive model": (lambda: hubbard(4, -1.0), {}, "attractive"),
@@ -63,15 +81,27 @@ CASES = {
     "root too high": (lambda: roots(2), {"root": 2}, "holds 2 state"),
     "root of an SCF": (hf, {"root": 1}, "needs a CAS reference"),
     "excited root": (lambda: roots(2), {"root": 1}, r"not the lowest state.*pole at -\d"),
-    "degenerate": (lambda: cas(2, 2, "O 0 0 0; O 0 0 1.21", spin=2).copy().set(nelecas=(1, 1), ci=None, fcisolver=fci.direct_spin0.FCI()).run(), {}, "degenerate.*pole at"),
-    "inverted occupations": (excited_determinant, {"allow_unconverged": True}, "core-to-virtual.*pole at -"),
+    "degenerate": (hydroxyl, {}, "is degenerate.*pole at"),
+    "inverted occupations": (
+        excited_determinant,
+        {"allow_unconverged": True},
+        "core-to-virtual.*pole at -",
+    ),
     "frozen active count": (lambda: cas(4, 4), {"frozen": 4}, "active"),
     "frozen active list": (lambda: cas(4, 4), {"frozen": [0, 3]}, "Orbital 3 is active"),
     "frozen too many": (hf, {"frozen": 6}, "at most 5"),
     "frozen out of range": (hf, {"frozen": [13]}, "0 to 12"),
     "RPAx on UHF": (lambda: uhf(O2, spin=2), {"method": "rpax"}, "split the multiplet"),
-    "ppRPA on a triplet CAS": (lambda: cas(2, 2, O2, spin=2), {"method": "pprpa"}, "split the multiplet"),
-    "SOSEX on a triplet with Sz = 0": (lambda: mcscf.CASCI(hf(O2, spin=2), 2, (1, 1)).fix_spin_(ss=2).run(), {"method": "sosex"}, "split the multiplet"),
+    "ppRPA on a triplet CAS": (
+        lambda: cas(2, 2, O2, spin=2),
+        {"method": "pprpa"},
+        "split the multiplet",
+    ),
+    "SOSEX on a triplet with Sz = 0": (
+        lambda: mcscf.CASCI(hf(O2, spin=2), 2, (1, 1)).fix_spin_(ss=2).run(),
+        {"method": "sosex"},
+        "split the multiplet",
+    ),
 }
 
 

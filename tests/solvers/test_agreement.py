@@ -14,10 +14,14 @@ SOLVERS = ["frequency", "plasmon", "riccati"]
 @pytest.mark.parametrize("reference", [hf, lambda: cas(4, 4, kind="CASSCF")], ids=["SR", "MR"])
 def test_three_solvers_and_the_spin_orbital_equations_agree(reference, auxbasis):
     slow = literal(reference(), frozen=1, auxbasis=auxbasis)
-    calc = lsrpa.RPA(reference(), integrals="df" if auxbasis else "exact", auxbasis=auxbasis, frozen=1, tol=1e-9)
+    calc = lsrpa.RPA(
+        reference(), integrals="df" if auxbasis else "exact", auxbasis=auxbasis, frozen=1, tol=1e-9
+    )
     for method in METHODS:
         for solver in SOLVERS:
-            assert calc.run(method=method, solver=solver).e_corr == pytest.approx(slow.energy(method), abs=1e-9)
+            assert calc.run(method=method, solver=solver).e_corr == pytest.approx(
+                slow.energy(method), abs=1e-9
+            )
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -51,7 +55,9 @@ def test_tolerance_holds_next_to_an_instability():
 
 def ladder(particles, holes, coupling):
     particles, holes, coupling = (np.array(m, dtype=float) for m in (particles, holes, coupling))
-    return LadderMatrices("singlet", particles.diagonal(), holes.diagonal(), particles, holes, coupling)
+    return LadderMatrices(
+        "singlet", particles.diagonal(), holes.diagonal(), particles, holes, coupling
+    )
 
 
 def test_chemical_potential_moves_when_the_first_choice_fails():

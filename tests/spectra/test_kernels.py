@@ -18,7 +18,9 @@ def test_polarisability(shape):
     (poles, residues), frequencies = spectrum(*shape), np.array([0.0, 0.3, 40.0])
     response = 2 / (poles + 1j * frequencies[:, None]) + 2 / (poles - 1j * frequencies[:, None])
     twin = np.einsum("wl,lp,lq->wpq", response.real, residues, residues)
-    np.testing.assert_allclose(kernels.polarisability(poles, residues, frequencies), twin, atol=1e-12)
+    np.testing.assert_allclose(
+        kernels.polarisability(poles, residues, frequencies), twin, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -33,7 +35,9 @@ def test_pole_integrals(shape):
     rng, residues = np.random.default_rng(0), spectrum(*shape)[1].T.copy()
     integrals, orbitals = rng.standard_normal((shape[1], 7, 4)), rng.integers(0, 4, shape[0])
     twin = np.einsum("xpl,xl->pl", integrals[:, :, orbitals], residues)
-    np.testing.assert_allclose(kernels.pole_integrals(integrals, orbitals, residues), twin, atol=1e-12)
+    np.testing.assert_allclose(
+        kernels.pole_integrals(integrals, orbitals, residues), twin, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("size", [0, 1, 9])

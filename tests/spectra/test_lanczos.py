@@ -22,7 +22,9 @@ def test_error_bound_against_a_dense_resolvent(tol, symmetry):
 
     order, dense = direct_spin1.pspace(space.h1, space.eri, 7, (3, 4), np=10_000)
     starts = np.array([addons.des_a(space.ci, 7, (4, 4), x).ravel()[order] for x in range(7)])
-    exact = np.trace(starts @ np.linalg.solve(dense + (0.2 - space.energy) * np.eye(len(dense)), starts.T))
+    exact = np.trace(
+        starts @ np.linalg.solve(dense + (0.2 - space.energy) * np.eye(len(dense)), starts.T)
+    )
     missing = exact - np.sum(hole.residues**2 / (hole.poles[:, None] + 0.2))
     assert -1e-12 < missing <= spectra.error <= tol
     assert len(hole) < len(dense) / 5

@@ -1,0 +1,139 @@
+import json
+import random
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lsrpa import RPA
+from lsrpa.cli.job import Job
+from tests.commands import COMMAND, ONE_THREAD, WATER_XYZ, lsrpa
+from tests.systems import cas, hf
+
+DATA = Path(__file__).parents[1] / "data"
+LIH = ["--basis", "6-31g", "--cas", "2,2", "--bond", "1,2", "--tol", "1e-8"]
+
+
+@pytest.fixture
+def lih(water):
+    water.write_text("Li 0 0 0\nH 0 0 1.6\n")
+    return water
+
+
+def totals(document):
+    return [point["results"][0]["e_tot"] for point in document["points"]]
+
+
+def test_bond_scan_equals_single_points_and_marks_instabilities(lih, tmp_path):
+    files = ("--csv", "curve.csv", "--plot", "curve.png")
+    output = lsrpa(
+        "scan",
+        lih,
+        *LIH,
+        "--lengths",
+        1.6,
+        2.2,
+        3,
+        4.5,
+        "--method",
+        "drpa",
+        "rpax",
+        *files,
+        "--json",
+    )
+    assert output.code == 3
+    expected = [
+        RPA(cas(2, 2, f"Li 0 0 0; H 0 0 {r}", kind="CASSCF")).run().e_tot
+        for r in (1.6, 2.2, 3, 4.5)
+    ]
+    assert totals(output.json) == pytest.approx(expected, abs=1e-5)
+    assert [[f["status"] for f in p["failures"]] for p in output.json["points"]][::3] == [
+        [],
+        ["unstable"],
+    ]
+    assert (tmp_path / "curve.csv").read_text().splitlines()[-1] == "4.5,rpax,unstable,,,,"
+    assert (tmp_path / "curve.png").exists()
+
+
+def test_a_fragment_moves_whole(water):
+    water.write_text("H 0 0 0\nH 0 0 0.75\nH 0 0 3\nH 0.75 0 3\n")
+    output = lsrpa("scan", water, "--basis", "6-31g", "--bond", "2,3", "--range", 2, 3, 2, "--json")
+    assert totals(output.json)[1] == pytest.approx(
+        RPA(hf("H 0 0 0; H 0 0 .75; H 0 0 3.75; H .75 0 3.75")).run().e_tot, abs=1e-6
+    )
+
+
+def test_frames_and_an_unconverged_point(water):
+    far = WATER_XYZ.replace("0.7571", "2.9").replace("0.5861", "2.2")
+    water.write_text(WATER_XYZ + far + WATER_XYZ)
+    output = lsrpa("scan", water, "--basis", "6-31g", "--max-cycle", 10)
+    assert output.code == 3
+    assert "unconverged" in output.out.splitlines()[3]
+    energies = [float(output.out.splitlines()[row].split()[2]) for row in (2, 4)]
+    assert energies == pytest.approx([RPA(hf()).run().e_tot] * 2, abs=1e-6)
+    assert "lsrpa scan" in lsrpa("energy", water, "--basis", "6-31g").err
+
+
+def test_a_jump_is_recorded(lih, monkeypatch):
+    monkeypatch.setattr("lsrpa.reference.following._SMALLEST_OVERLAP", 0.99)
+    output = lsrpa("scan", lih, *LIH, "--lengths", 1.6, 1.61, 4.5, "--json")
+    assert [any("jumped" in w for w in p["warnings"]) for p in output.json["points"]] == [
+        False,
+        False,
+        True,
+    ]
+    assert "jumped" in output.err
+
+
+def test_killed_at_random_moments_resumes_to_the_same_curve(lih, tmp_path):
+    flags = ["scan", str(lih), *LIH, "--range", "1.4", "3.2", "10", "--json"]
+    expected, saved, rng = (
+        totals(lsrpa(*flags, "--output", "whole.json").json),
+        tmp_path / "water.scan.json",
+        random.Random(0),
+    )
+    counts = [0]
+    for _ in range(3):
+        process = subprocess.Popen(
+            [*COMMAND, *flags], env=ONE_THREAD, stderr=subprocess.PIPE, text=True
+        )
+        next(line for line in process.stderr if "saved to" in line)
+        time.sleep(rng.uniform(0, 0.3))
+        process.kill()
+        process.communicate()
+        counts.append(len(json.loads(saved.read_text())["points"]))
+    assert np.all(np.diff(counts) > 0)
+    assert counts[1] < 10
+    assert totals(lsrpa(*flags).json) == pytest.approx(expected, abs=1e-7)
+    assert {path.name for path in tmp_path.iterdir()} == {"water.xyz", "whole.json", saved.name}
+
+
+def test_other_settings_and_other_files_are_left_alone(lih, tmp_path):
+    assert lsrpa("scan", lih, *LIH, "--lengths", 1.6).code == 0
+    saved = tmp_path / "water.scan.json"
+    before = saved.read_bytes()
+    for flags, cause in [
+        (("--lengths", 1.7), "geometries"),
+        (("--lengths", 1.6, "--frozen", 1), "--frozen"),
+        (("--lengths", 1.6, "--basis", "sto-3g"), "--basis"),
+    ]:
+        output = lsrpa("scan", lih, *LIH, *flags)
+        assert (output.code, saved.read_bytes()) == (2, before)
+        assert cause in output.err
+    for flag in ("--output", "--csv"):
+        assert lsrpa("scan", lih, *LIH, "--lengths", 1.6, flag, lih).code == 2
+        assert lih.read_text().startswith("Li")
+
+
+def test_stored_scan_of_version_1_is_continued(lih, monkeypatch):
+    shutil.copy(DATA / "scan-v1.json", "water.scan.json")
+    stored, runs, original = json.loads((DATA / "scan-v1.json").read_text()), [], Job.run
+    monkeypatch.setattr(
+        Job, "run", lambda self, carried: runs.append(set(carried)) or original(self, carried)
+    )
+    document = lsrpa("scan", lih, *LIH, "--lengths", 1.6, 1.8, 2.0, "--json").json
+    assert document["points"][:2] == stored["points"]
+    assert runs == [set(stored["carried"])]

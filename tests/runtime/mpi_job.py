@@ -1,0 +1,68 @@
+"""Run under mpiexec by test_mpi. Rank 0 prints what it found as JSON."""
+
+import json
+import sys
+
+import numpy as np
+from mpi4py import MPI
+
+import lsrpa
+from lsrpa.channels import polarisability
+from lsrpa.runtime import team
+from tests.systems import METHODS, WATER, cas, hf, uhf
+
+CASES = {
+    **{
+        f"SR {m}": (lambda: hf(basis="cc-pvdz"), {"method": m})
+        for m in ("drpa", "rpax", "pprpa", "sosex")
+    },
+    **{f"MR {m}": (lambda: cas(4, 4, symmetry=True), {"method": m}) for m in METHODS},
+    "open shell": (lambda: uhf(WATER, charge=1, spin=1), {}),
+    "several strips": (lambda: hf(basis="cc-pvtz"), {"method": "pprpa"}),
+    "natural virtuals": (hf, {"method": "rpax", "fno": 1e-3}),
+    "plasmon": (lambda: cas(4, 4), {"solver": "plasmon", "integrals": "exact"}),
+    # Three auxiliary functions, one transition and one frequency: more ranks than work.
+    **{
+        f"tiny {m}": (
+            lambda: hf("H 0 0 0; H 0 0 0.7", "sto-3g"),
+            {"method": m, "integrals": "exact", "npoints": 1},
+        )
+        for m in ("drpa", "rpax", "pprpa", "sosex")
+    },
+    "one auxiliary function": (lambda: hf("He 0 0 0"), {"auxbasis": [[0, [2.0, 1.0]]]}),
+    "unstable": (lambda: hf("H 0 0 0; H 0 0 3"), {"method": "rpax"}),
+    "refused": (hf, {"frozen": 9}),
+}
+
+
+def outcomes(comm):
+    found = {}
+    for name, (make, options) in CASES.items():
+        reference = make() if comm is None or comm.rank == 0 else None
+        try:
+            found[name] = lsrpa.RPA(reference, comm=comm, tol=1e-10, **options).kernel()
+        except lsrpa.LsrpaError as error:
+            found[name] = type(error).__name__
+    return found
+
+
+def fail_on_rank_one(comm):
+    if comm.rank == 1:
+        polarisability.Polarisability.add = lambda *_: 1 / 0
+    return lsrpa.RPA(hf(), comm=comm).kernel()
+
+
+def large_messages(comm):
+    ranks, size = team.MpiTeam(comm), 2**28 + 5  # over 2 GiB
+    sent = ranks.from_root(lambda: np.full(size, 2.0))
+    return [float(sent[-1]), float(ranks.total(sent).sum() / size)]
+
+
+if __name__ == "__main__":
+    world = MPI.COMM_WORLD
+    if sys.argv[1] == "outcomes":
+        team.MESSAGE_LENGTH, polarisability._TILE = 1000, 32  # as if the molecules were large
+    result = globals()[sys.argv[1]](world)
+    assert world.allgather(result) == [result] * world.size
+    if world.rank == 0:
+        print(json.dumps([result, outcomes(None) if sys.argv[1] == "outcomes" else None]))

@@ -1,0 +1,132 @@
+import errno
+import json
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numba
+import numpy as np
+import pytest
+from pyscf import lib
+from threadpoolctl import threadpool_info
+
+import lsrpa
+from lsrpa.runtime import scratch, threads
+from lsrpa.runtime.memory import Budget
+from tests.commands import ONE_THREAD, spawn
+from tests.systems import METHODS, cas, hf
+
+AT_THE_LIMIT = """
+import json, re, sys, lsrpa
+from pyscf import gto, scf
+from benchmarks.measure import _peak_mb
+from benchmarks.molecules import water_cluster
+mf = scf.RHF(gto.M(atom=water_cluster(4), basis="cc-pvdz", verbose=0)).run()
+found = []
+for method in ("drpa", "rpax", "pprpa", "sosex"):
+    try:
+        lsrpa.RPA(mf, method, max_memory=1).run()
+    except lsrpa.InputError as error:
+        limit = int(re.search(r"max_memory to (\\d+)", str(error))[1])
+    open("/proc/self/clear_refs", "w").write("5")
+    lsrpa.RPA(mf, method, max_memory=limit).run()
+    found.append((_peak_mb(), limit))
+print(json.dumps(found))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_the_amount_that_a_refusal_names_is_enough_and_is_kept_to():
+    output = spawn(sys.executable, "-c", AT_THE_LIMIT, cwd=Path(__file__).parents[2])
+    assert output.code == 0, output.err
+    assert all(peak <= limit for peak, limit in json.loads(output.out)), output.out
+
+
+@pytest.fixture
+def starved(monkeypatch):
+    """Every store spills, and the polarisability takes one pass for each frequency."""
+    monkeypatch.setattr(Budget, "available", lambda self: 0.0)
+    monkeypatch.setattr(Budget, "require", lambda *_: None)
+    monkeypatch.setattr("lsrpa.preparation.resident", lambda: 4e9)
+
+
+@pytest.mark.parametrize("method", ["drpa", "pprpa"])
+def test_spilling_changes_nothing_and_leaves_nothing(request, tmp_path, monkeypatch, method):
+    expected, writes, pwrite = lsrpa.RPA(cas(4, 4), method, tol=1e-9).kernel(), [], os.pwrite
+    request.getfixturevalue("starved")
+    monkeypatch.setattr(
+        os, "pwrite", lambda *a: writes.append(list(tmp_path.iterdir())) or pwrite(*a)
+    )
+    assert lsrpa.RPA(cas(4, 4), method, tol=1e-9, scratch=tmp_path).kernel() == pytest.approx(
+        expected, abs=1e-9
+    )
+    # The files have no name even while they are written, so no error or signal can leave one.
+    assert writes
+    assert not any(writes)
+
+
+def test_full_scratch_disk(starved, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "pwrite", fail)
+    with pytest.raises(lsrpa.StorageError, match="No space left"):
+        lsrpa.RPA(hf()).run()
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    with pytest.raises(lsrpa.InputError, match=r"needs \d+ MB of scratch space"):
+        lsrpa.RPA(hf()).run()
+
+
+def test_dense_solver_refuses_before_any_work(monkeypatch):
+    monkeypatch.setattr("lsrpa.reference.intake.Intake.convert", None)
+    with pytest.raises(lsrpa.InputError, match='solver="frequency"') as caught:
+        lsrpa.RPA(hf(basis="cc-pvtz"), "pprpa", solver="riccati", max_memory=300).run()
+    assert int(re.search(r"needs (\d+) MB", str(caught.value))[1]) > 300
+
+
+def test_panels_on_disk():
+    store, matrix = scratch.PanelStore(100, None), np.arange(12.0).reshape(4, 3)
+    for k in range(3):
+        store.append(matrix + k)
+    store.write(1, 2, -matrix[:1])
+    assert store.bytes_on_disk == 2 * matrix.nbytes
+    np.testing.assert_array_equal(store[2], matrix + 2)
+    np.testing.assert_array_equal(store[1][1:3], [matrix[1] + 1, -matrix[0]])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_threads_change_nothing_and_are_put_back(method):
+    def settings():
+        return (
+            lib.num_threads(),
+            numba.get_num_threads(),
+            [p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"],
+        )
+
+    mc, energies = cas(8, 8, "N 0 0 0; N 0 0 1.2", "cc-pvdz"), []
+    for count in (1, 2):
+        with lib.with_omp_threads(count):
+            lsrpa.RPA(cas(2, 2)).run()  # loads every pool
+            before = settings()
+            energies.append(lsrpa.RPA(mc, method, tol=1e-5).kernel())
+            assert settings() == before
+    assert energies[0] == pytest.approx(energies[1], abs=1e-5)
+
+
+def test_tasks_run_single_threaded():
+    with lib.with_omp_threads(2):
+        assert threads.parallel_map(lambda _: threads.thread_count(), range(4)) == [1] * 4
+
+
+def test_omp_num_threads_is_honoured():
+    code = (
+        "import lsrpa, psutil; from tests.systems import cas\n"
+        "lsrpa.RPA(cas(4, 4, basis='cc-pvtz')).run(); print(psutil.Process().num_threads())"
+    )
+    assert (
+        spawn(sys.executable, "-c", code, env=ONE_THREAD, cwd=Path(__file__).parents[2]).out
+        == "1\n"
+    )
