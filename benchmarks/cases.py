@@ -41,7 +41,7 @@ def side_by_side(
     stop_at: float | None = None,
     **options: Any,
 ) -> Record:
-    """lsrpa and its peer, one straight after the other. The peer is stopped at the ratio `stop_at`."""
+    """lsrpa and its peer, one straight after the other. The peer stops at ratio `stop_at`."""
     record: Record = {"title": title, "ours": measure(system, **options)}
     patience = stop_at and stop_at * record["ours"]["seconds"]
     if peer == "plasmon":
@@ -135,7 +135,7 @@ def ten_grids(system: System) -> Record:
 
 
 def all_cases(folder: Path | None, stop_at: float | None = None) -> dict[str, Callable[[], Record]]:
-    """`folder` may hold real geometries, by the names below. Idealised ones stand in where we have any."""
+    """`folder` may hold real geometries, by the names below; else idealised ones stand in."""
 
     def geometry(name: str, fallback: Atoms | None = None) -> Atoms:
         if folder is not None and (folder / f"{name}.xyz").exists():

@@ -153,7 +153,8 @@ def main() -> None:
                 cells.append((name, ratio, column, ours, theirs, offset, verdict(ours, theirs)))
                 if cells[-1][-1] == "missed":
                     print(
-                        f"missed: {name} {ratio} {column} by {1e6 * (ours - theirs):.0f} uEh; its reference by {1e6 * offset:.0f}"
+                        f"missed: {name} {ratio} {column} by {1e6 * (ours - theirs):.0f} uEh; "
+                        f"its reference by {1e6 * offset:.0f}"
                     )
     with (args.output / "paper_curves.csv").open("w", newline="") as file:
         header = (

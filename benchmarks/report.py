@@ -66,7 +66,8 @@ def _race_table(records: Record) -> str:
 
 
 def _exponent(series: list[Record], key: str) -> str:
-    return f"{np.polyfit(np.log([r['nao'] for r in series]), np.log([r[key] for r in series]), 1)[0]:.1f}"
+    sizes, values = (np.log([max(run[name], 0.01) for run in series]) for name in ("nao", key))
+    return f"{np.polyfit(sizes, values, 1)[0]:.1f}"
 
 
 def _scaling_table(scaling: Record) -> str:
@@ -114,7 +115,7 @@ def _share_table(records: Record) -> str:
         "case",
         "stage",
         "time (s)",
-        f"share of {rates['double']:.0f} GFLOP/s ({rates['single']:.0f} in single precision)",
+        f"share of {rates['double']:.0f} GFLOP/s ({rates['single']:.0f} in single)",
     ]
     return markdown(header, rows)
 

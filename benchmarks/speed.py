@@ -4,7 +4,8 @@
     python -m benchmarks.speed --xyz molecule.xyz       dRPA on any geometry
     python -m benchmarks.speed all --geometries FOLDER  the whole performance page
 
-Cases that are not named keep their last measurement in the output folder. Run nothing else meanwhile.
+Cases that are not named keep their last measurement in the output folder.
+Run nothing else meanwhile.
 """
 
 from __future__ import annotations

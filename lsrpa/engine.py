@@ -112,7 +112,8 @@ def _result(
         if solution.amplification < 20:
             cause = f"Most of it is {max(errors, key=errors.__getitem__)} error."
         notes += (
-            f"tol={options.tol:g} is not met: the error may reach {sum(errors.values()):.1e} Eh. {cause}",
+            f"tol={options.tol:g} is not met: "
+            f"the error may reach {sum(errors.values()):.1e} Eh. {cause}",
         )
     grid, integrand = None, []
     if rule is not None and solution.integrand is not None:
@@ -154,7 +155,7 @@ def _settings(options: Options) -> dict[str, object]:
 def energies(
     prepared: Prepared, options: Options, grids: Sequence[GridChoice], context: Context
 ) -> list[Result]:
-    """One result for each grid, or one in all from a dense solver. The first grid must meet `tol`."""
+    """One result for each grid, or one from a dense solver. The first grid must meet `tol`."""
 
     def work() -> tuple[str, ...]:
         channel, solutions = _solve(prepared, options, grids, context)

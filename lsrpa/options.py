@@ -8,6 +8,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from lsrpa.errors import InputError, unknown_name
@@ -165,7 +166,7 @@ class Options:
                 'Exact integrals use no auxbasis. Leave it out, or use integrals="df".'
             )
         if self.scratch is not None and not (
-            os.path.isdir(self.scratch) and os.access(self.scratch, os.W_OK)
+            Path(self.scratch).is_dir() and os.access(self.scratch, os.W_OK)
         ):
             raise InputError(
                 f"The scratch folder {self.scratch} is missing or read-only. Create it."

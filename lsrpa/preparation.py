@@ -62,8 +62,8 @@ class Outline:
 def check_method_applies(options: Options, open_shell: bool) -> None:
     if open_shell and METHODS[options.method].channel != "direct":
         raise InputError(
-            f"{METHODS[options.method].label} needs a spin-restricted singlet reference: on an open "
-            "shell, its exchange vertex would split the multiplet. Use drpa or drpa-e."
+            f"{METHODS[options.method].label} needs a spin-restricted singlet reference: on an "
+            "open shell, its exchange vertex would split the multiplet. Use drpa or drpa-e."
         )
 
 
@@ -100,6 +100,17 @@ def _claim_checkpoint(intake: Intake, outline: Outline, context: Context) -> Non
     checkpoint.claim("reference", intake.problem() | {"integrals": outline.fit(), "energy": energy})
 
 
+def _holds(reference: Reference, context: Context) -> bool:
+    """Whether the checkpoint's stages have this reference's phases. It may have been replaced."""
+    checkpoint = context.checkpoint
+
+    def compare() -> bool:
+        saved = checkpoint and "reference" in checkpoint and checkpoint.load("reference", Reference)
+        return digest(saved) == digest(reference)
+
+    return context.team.from_root(compare)
+
+
 def prepare(obj: Any, options: Options, context: Context, earlier: Prepared | None) -> Prepared:
     """Only rank 0 looks at `obj`. The `earlier` problem is reused if its input is unchanged."""
     team, intakes = context.team, list[Intake]()
@@ -123,6 +134,8 @@ def prepare(obj: Any, options: Options, context: Context, earlier: Prepared | No
     check_method_applies(options, is_open_shell(outline.shape))
     plan = outline.plan(options, team.size, team.threads())
     problem = earlier.problem if earlier is not None and earlier.key == key else None
+    if problem is not None and context.saving and not _holds(problem.reference, context):
+        problem = None
     tight = any(team.from_each(lambda: plan.least > context.budget.available()))
     if earlier is not None and (problem is None or tight):
         earlier.problem.forget_integrals()

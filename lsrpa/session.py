@@ -51,10 +51,13 @@ class Session:
     def forget(self) -> None:
         self._prepared = None
 
+    def _verbosity(self, obj: Any, options: Options) -> int:
+        verbose = getattr(obj, "verbose", 0) if options.verbose is None else options.verbose
+        return verbose if self.team.rank == 0 else 0
+
     def say(self, obj: Any, options: Options, level: int, message: str) -> None:
         """Write to the reference's output, as PySCF's own methods do."""
-        verbose = getattr(obj, "verbose", 0) if options.verbose is None else options.verbose
-        if self.team.rank == 0 and verbose >= level:
+        if self._verbosity(obj, options) >= level:
             print(message, file=getattr(obj, "stdout", sys.stdout), flush=True)
 
     @contextmanager
@@ -68,7 +71,7 @@ class Session:
                 budget_for(options.max_memory, inherited, team),
                 options.scratch,
                 log=lambda message: self.say(obj, options, INFO, f"lsrpa: {message}"),
-                show_progress=team.rank == 0 and options.verbose != 0,
+                show_progress=self._verbosity(obj, options) > 0,
                 saving=options.checkpoint is not None,
             )
             if (path := options.checkpoint) is not None:

@@ -189,7 +189,7 @@ class SpinOrbitalRPA:
         return total
 
     def _pairs(self, change, spins):
-        """Energies and amplitudes t_pq, antisymmetric, of the N+2 or N-2 states with these spins."""
+        """Energies and amplitudes t_pq, antisymmetric, of the N+-2 states with these spins."""
         first, second = (self._lines(change, s) for s in spins)
         pairs = (
             itertools.combinations(first, 2)

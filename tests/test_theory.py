@@ -1,5 +1,7 @@
 """Identities that the equations must satisfy."""
 
+import itertools
+
 import numpy as np
 import pytest
 from pyscf import fci, mcscf, mp, tdscf
@@ -53,7 +55,7 @@ def test_closed_shell_active_space_is_single_reference_for_the_ladder(nelec):
 
 def rotated(coeff, edges):
     coeff = np.array(coeff)
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in itertools.pairwise(edges):
         coeff[:, start:stop] = coeff[:, start:stop] @ ortho_group.rvs(
             stop - start, random_state=stop
         )

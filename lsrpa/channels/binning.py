@@ -100,7 +100,7 @@ def _cheapest(levels: list[Level], price: float) -> tuple[float, float, list[np.
 
     Returns the cost, the error and, for each level, the best rank of each bin or 0 to split it.
     """
-    choices, totals = [], np.zeros((2, 0))
+    choices, totals = list[np.ndarray](), np.zeros((2, 0))
     for costs, errors in levels:
         rank, rows = np.argmin(costs + price * errors, axis=1), np.arange(len(costs))
         whole = np.array([costs[rows, rank], errors[rows, rank]])

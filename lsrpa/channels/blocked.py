@@ -38,6 +38,7 @@ class BlockedChannel(ABC):
     """A channel for singlet references whose matrices split by spin and by abelian irrep."""
 
     multiplicities: dict[str, int]
+    _frame: Frame
     double_counting, scale = 0.0, 1.0
     #: Whether all ranks work on each block together, instead of taking one each.
     cooperative = False

@@ -64,7 +64,7 @@ class Dielectric:
         self._bare = np.tril(self._orthonormal.T @ self._orthonormal)
 
     def __call__(self, matrix: np.ndarray, active: np.ndarray, allowed_noise: float) -> Value:
-        """`matrix` has P in its lower triangle, column-major, and is overwritten. `active` is Pi."""
+        """`matrix` has P in its lower triangle, column-major; it is overwritten. `active` is Pi."""
         metric, raw = self._metric, self._noise <= allowed_noise
         if metric is not None and raw:
             trace = 2 * blas.ddot(metric.inverse.ravel("K"), matrix.ravel("K"))
@@ -74,7 +74,7 @@ class Dielectric:
             screened = self._solve(factor, self._within)
             value = 2 * np.log(factor.diagonal() / metric.factor.diagonal()).sum() - trace
         else:
-            # ln det(V + P) - ln det V cancels too much: apply the metric to P, at four times the cost.
+            # ln det(V + P) - ln det V cancels too much: apply the metric, at 4 times the cost.
             if metric is not None:
                 matrix = lapack.dsygst(matrix, metric.factor, lower=True, overwrite_a=True)[0]
             diagonal = matrix.diagonal().copy()

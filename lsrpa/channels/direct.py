@@ -122,7 +122,7 @@ class DirectRing:
     def _converge_spectra(
         self, library: SpectrumLibrary, inactive: Transitions, probes: Probes
     ) -> Transitions:
-        """The N+1 and N-1 poles first: the neutral ones couple to the transitions that they make."""
+        """The N+1 and N-1 poles first: the neutral ones couple to their transitions."""
         context, request, integrals = self._context, self._request, self._integrals
         tol, key = request.spectra_tol / request.amplification, digest("direct", request)
         wanted = self._line_sensitivities(library, probes)

@@ -110,7 +110,7 @@ class Ladder(BlockedChannel):
         single = len(particles) >= _LARGE_BLOCK and 2 * SINGLE_EPSILON * size < tol
         dtype = np.float32 if team.from_root(lambda: single) else np.float64
         kernel = pair_kernel(self._factors_in(dtype), block.spin == "singlet")
-        needed = working_memory(*coupling.shape, np.dtype(dtype).itemsize)
+        needed = working_memory(len(particles), len(holes), np.dtype(dtype).itemsize)
         budget.require(needed - coupling.nbytes, f"The {block.spin} block of ppRPA")
         interaction = PairInteraction(
             block.families, kernel, dtype, budget.available() - needed, team

@@ -59,7 +59,7 @@ class PairInteraction:
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         vectors = vectors.astype(self._dtype, copy=False)
         out = np.zeros_like(vectors, order="C")
-        # Building spreads over threads and multiplying over BLAS: do not alternate more than needed.
+        # Building spreads over threads and multiplying over BLAS: avoid alternating them.
         for members, states in self._strips:
             if 8 * states.stop * (states.stop - states.start) <= self._allowance:
                 self._strip(members)

@@ -10,6 +10,7 @@ energy, with an error of second order in the residual.
 
 from __future__ import annotations
 
+import functools
 from collections import deque
 from dataclasses import dataclass
 
@@ -20,6 +21,8 @@ from lsrpa.runtime.team import Team
 
 _HISTORY = 4
 _MAX_STEPS = 100
+#: The diagonal overestimates the true denominators by less than this factor.
+_UNDERESTIMATE = 5.0
 #: Arrays of the size of T that `project` holds at once.
 ARRAYS_HELD = 2 * _HISTORY + 8
 
@@ -65,11 +68,11 @@ def project(
     """
     diagonal = particles + interaction.diagonal()
     explicit = np.union1d(explicit, np.argsort(diagonal)[:4])
-    units = np.zeros((len(particles), len(explicit)), dtype=dtype)
+    units: np.ndarray = np.zeros((len(particles), len(explicit)), dtype=dtype)
     units[explicit, np.arange(len(explicit))] = 1
     bare = (particles[:, None] + holes).astype(dtype)
     root = (np.maximum(diagonal[:, None] + holes, 0.02) ** -0.5).astype(dtype)
-    rough = coupling.astype(dtype, copy=False)
+    rough: np.ndarray = coupling.astype(dtype, copy=False)
     amplitudes = -rough * root**2
     image, unit_images = np.hsplit(interaction @ np.hstack([amplitudes, units]), [len(holes)])
     history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_HISTORY)
@@ -79,11 +82,9 @@ def project(
         residual += rough
         residual += bare * amplitudes
         residual *= root
-        # The diagonal overestimates the true denominators by less than this factor.
-        error = team.from_root(lambda: 3 * _dot(residual, residual))  # noqa: B023
-        if error < 10 * tol or step == _MAX_STEPS - 1:
-            error /= team.from_root(lambda: _metric_margin(amplitudes)) ** 2  # noqa: B023
-        if error < tol or step == _MAX_STEPS - 1 or not error < 1e6:
+        last = step == _MAX_STEPS - 1
+        error, done = team.from_root(functools.partial(_judge, amplitudes, residual, tol, last))
+        if done:
             break
         history.append((amplitudes - residual * root, residual))
         amplitudes = _extrapolate(history, team)
@@ -100,9 +101,17 @@ def project(
     return Projection(poles, residues, energy, float(error))
 
 
-def _metric_margin(amplitudes: np.ndarray) -> float:
-    """1 - |T|^2, which is positive for the physical solution."""
-    return max(1 - float(np.linalg.eigvalsh(amplitudes.T @ amplitudes)[-1]), 1e-6)
+def _judge(
+    amplitudes: np.ndarray, residual: np.ndarray, tol: float, last: bool
+) -> tuple[float, bool]:
+    """The energy error that a scaled residual stands for, and whether to stop."""
+    error = _UNDERESTIMATE * _dot(residual, residual)
+    if tol <= error < 1e6 and not last:
+        return error, False
+    margin = 1 - float(np.linalg.eigvalsh(amplitudes.T @ amplitudes)[-1])
+    if margin <= 0:  # not the physical solution: the test of definiteness will say why
+        return max(error, 1.0), True
+    return error / margin**2, last or error / margin**2 < tol
 
 
 def _rayleigh_ritz(

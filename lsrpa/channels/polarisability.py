@@ -80,7 +80,7 @@ class Polarisability:
                 bar.update(part.stop - part.start)
 
     def gather(self, k: int, target: int, out: np.ndarray) -> None:
-        """On rank `target`, write P at frequency k into the lower triangle of column-major `out`."""
+        """On rank `target`, put P at frequency k in the lower triangle of column-major `out`."""
         team = self._team
         for source in range(team.size) if team.rank == target else [team.rank]:
             data = self._data[k] if source == team.rank else np.empty(self._length(source))

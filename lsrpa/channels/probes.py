@@ -2,8 +2,8 @@
 
 To second order, a transition L contributes ``-sum over R of 4 (L|R)^2 / (w_L + w_R)``. The sum over
 R is replaced by one over a few probes: random signed sums of the transitions in each octave of
-energy. Each probe takes the lowest energy of its octave and screening is left out, so the model errs
-on the large side. The probes choose bins and Lanczos depths; they never enter the energy itself.
+energy. Each probe takes the lowest energy of its octave and screening is left out, so the model
+errs on the large side. The probes choose bins and Lanczos depths, and never enter the energy.
 """
 
 from __future__ import annotations

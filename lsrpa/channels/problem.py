@@ -10,6 +10,7 @@ from lsrpa.integrals import transitions
 from lsrpa.integrals.cholesky import decompose
 from lsrpa.integrals.factors import Factors, build_factors
 from lsrpa.integrals.sources import CholeskySource, FittedSource, Source
+from lsrpa.integrals.transitions import TransitionIntegrals
 from lsrpa.reference.model import Interaction, Reference
 from lsrpa.runtime.context import Context
 from lsrpa.spectra.library import SpectrumLibrary
@@ -24,7 +25,7 @@ class Problem:
         self._interaction, self._auxmol = interaction, auxmol
         self._source: Source | None = None
         self._factors: Factors | None = None
-        self._transitions: transitions.TransitionIntegrals | None = None
+        self._transitions: TransitionIntegrals | None = None
 
     def forget_integrals(self) -> None:
         self._factors = self._transitions = None
@@ -50,14 +51,14 @@ class Problem:
                 self._factors = context.stage("factors", Factors, build)
         return self._factors
 
-    def transitions(self, spare: float, context: Context) -> transitions.TransitionIntegrals:
+    def transitions(self, spare: float, context: Context) -> TransitionIntegrals:
         """`spare` bytes of the budget are left free; what does not fit goes to scratch."""
         if self._transitions is None:
             with context.timed("integrals"):
                 self._transitions = self._build_transitions(spare, context)
         return self._transitions
 
-    def _build_transitions(self, spare: float, context: Context) -> transitions.TransitionIntegrals:
+    def _build_transitions(self, spare: float, context: Context) -> TransitionIntegrals:
         if self._factors is not None:
             return transitions.from_factors(self._factors, self.reference, spare, context)
         arguments = (self._get_source(context), self.reference, spare, context)

@@ -3,7 +3,8 @@
 The direct vertex is K = J eta J^T, where eta is -1 on the columns that take out the interaction
 within the active space. The ring equation then says T_LR = -(u eta u^T)_LR / (w_L + w_R), where
 
-    (1 + Z) u = 2 J,    Z = 1 + (4/pi) integral of w^2 D J (eta + P(w))^-1 J^T D,    D = 1/(w_L^2 + w^2).
+    (1 + Z) u = 2 J,    Z = 1 + (4/pi) integral of w^2 D J (eta + P(w))^-1 J^T D,
+    D = 1 / (w_L^2 + w^2).
 
 That system is linear and positive definite, so conjugate gradients cannot land on an unphysical
 solution. It costs O(N^4), and the contraction with B' O(N^5).
@@ -136,7 +137,7 @@ class ScreenedExchange(BlockedChannel):
         (vectors, signs), energies = self._direct_vertex(block), energies_of(block.families)
         trace = float(np.sum(vectors[:, signs > 0] ** 2)) + 1e-300
         # Omega^2 are the eigenvalues of w (1 + 2 w^-1/2 K w^-1/2) w.
-        static = np.linalg.qr(vectors / np.sqrt(energies)[:, None], mode="r")
+        static = np.asarray(np.linalg.qr(vectors / np.sqrt(energies)[:, None], mode="r"))
         margin = min(1.0, 1 + 2 * float(np.linalg.eigvalsh(static * signs @ static.T)[0]))
         if margin <= 0:
             raise unstable("singlet", "A + B is not positive definite", _REMEDY)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,9 +49,9 @@ def _irrep(mol: Any, name: str, others: Iterable[str] = ()) -> str:
     return names[name.lower()]
 
 
-def make_cas(mf: Any, nelec: int, norb: int, args: Namespace, casci: bool = False) -> Any:
-    """An object that has not been run, with its spin fixed."""
-    mol = mf.mol
+def make_cas(mf: Any, size: Sequence[int], args: Namespace, casci: bool = False) -> Any:
+    """An object that has not been run, with its spin fixed. `size` is (electrons, orbitals)."""
+    mol, (nelec, norb) = mf.mol, size
     ncore, odd = divmod(mol.nelectron - nelec, 2)
     if not 0 < norb <= MAX_ACTIVE:
         raise InputError(f"An active space has from 1 to {MAX_ACTIVE} orbitals, not {norb}.")
@@ -113,8 +113,8 @@ def choose_orbitals(mf: Any, args: Namespace) -> tuple[Any, np.ndarray]:
             raise InputError(
                 f"--avas selects CAS({nelec},{norb}). Leave --cas out, or change the labels."
             )
-        return make_cas(mf, int(nelec), int(norb), args), start
-    mc, start = make_cas(mf, *args.cas, args), mf.mo_coeff
+        return make_cas(mf, (int(nelec), int(norb)), args), start
+    mc, start = make_cas(mf, args.cas, args), mf.mo_coeff
     if args.active:
         if (
             len(set(args.active)) != len(args.active)

@@ -18,8 +18,8 @@ from lsrpa.options import CHOICES, HIGHEST_ORDER, STUDY_SIZES, STUDY_TOL, Option
 class Parser(argparse.ArgumentParser):
     """Errors are one line, and a misspelt flag gets the nearest valid one."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, allow_abbrev=False, **kwargs)
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(allow_abbrev=False, **kwargs)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")

@@ -86,8 +86,8 @@ class Job:
         self._has_cas_orbitals = self.mc is not None
         active_space.check_flags(args, self._has_cas_orbitals or wants_cas(args))
         if wants_cas(args) and not self._has_cas_orbitals:
-            guess = active_space.avas_size(self.mf.mol, args) if args.avas else None
-            self.mc = active_space.make_cas(self.mf, *(args.cas or guess), args)
+            guess = active_space.avas_size(self.mf.mol, args) if args.avas else ()
+            self.mc = active_space.make_cas(self.mf, args.cas or guess, args)
 
     @property
     def reference(self) -> Any:
@@ -105,7 +105,7 @@ class Job:
             if args.casci:  # CASSCF moves on from the SCF orbitals, converged or not
                 check_finished(mf, args.allow_unconverged)
             if carried:
-                self.mc = active_space.make_cas(mf, *carried["cas_size"].astype(int).tolist(), args)
+                self.mc = active_space.make_cas(mf, carried["cas_size"].astype(int).tolist(), args)
                 if jump := run_cas_from(self.mc, carried["cas_coeff"]):
                     warnings.warn(jump, LsrpaWarning, stacklevel=2)
             else:
@@ -147,9 +147,7 @@ class Job:
         mf.e_tot = float(saved["scf_total"])
         if self.mc is not None:
             size = saved["cas_size"].astype(int).tolist()
-            self.mc = mc = active_space.make_cas(
-                mf, *size, self._args, casci=self._has_cas_orbitals
-            )
+            self.mc = mc = active_space.make_cas(mf, size, self._args, casci=self._has_cas_orbitals)
             several = saved["cas_totals"].size > 1
             mc.mo_coeff, mc.ci = (
                 saved["cas_coeff"],

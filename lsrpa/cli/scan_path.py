@@ -49,7 +49,7 @@ def scan_path(data: Input, args: Namespace) -> tuple[str, list[float], list[Geom
         for k, frame in enumerate(data, start=1):
             if frame.symbols != data[0].symbols:
                 raise InputError(
-                    f"Frame {k} has other atoms than frame 1. A scan needs the same, in the same order."
+                    f"Frame {k} has other atoms than frame 1. Give each the same, in order."
                 )
         return "frame", list(range(1, len(data) + 1)), data
     start, (fixed, moved) = data[0], (atom - 1 for atom in args.bond)

@@ -75,9 +75,10 @@ def make_objects(data: Wavefunction, args: Namespace) -> tuple[Any, Any]:
         )
     if args.cas not in (None, size) or args.avas or args.active or args.active_irreps:
         raise InputError(
-            f"{args.file} already holds the orbitals of CAS({size[0]},{size[1]}). Do not choose others."
+            f"{args.file} already holds the orbitals of CAS({size[0]},{size[1]}). "
+            "Do not choose others."
         )
-    return mf, active_space.make_cas(mf, *size, args, casci=True)
+    return mf, active_space.make_cas(mf, size, args, casci=True)
 
 
 def adopt(data: Wavefunction, mf: Any, mc: Any, args: Namespace) -> None:

@@ -106,7 +106,8 @@ def _from_basis(mol: Any, budget: Budget) -> np.ndarray:
     remainder, found = pairs.diagonal(), list[np.ndarray]()
     while remainder.max() > THRESHOLD:
         budget.require(8 * len(remainder) * 4 * _COLUMNS_PER_PASS, "The exact integrals")
-        floor, open_, batch = max(THRESHOLD, 1e-3 * remainder.max()), remainder.copy(), []
+        floor, open_ = max(THRESHOLD, 1e-3 * remainder.max()), remainder.copy()
+        batch: list[tuple[np.ndarray, np.ndarray]] = []
         while open_.max() > floor and sum(len(m) for m, _ in batch) < _COLUMNS_PER_PASS:
             batch.append(pairs.columns(pairs.owner[open_.argmax()]))
             open_[batch[-1][0]] = 0

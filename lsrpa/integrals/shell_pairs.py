@@ -132,10 +132,13 @@ class ShellPairs:
         mu, nu = mu + keys // self._nao, nu + keys % self._nao
         self.index[mu, nu] = self.index[nu, mu] = slots
         first_row, self.rows = self.rows, self.rows + len(lengths) * na * nb
-        groups, expansion = (
-            np.repeat(np.arange(len(lengths)), lengths),
-            expansion.reshape(len(geometry), -1, LANES),
-        )
+        groups, steps = np.repeat(np.arange(len(lengths)), lengths), len(geometry)
         return PairClass(
-            a.l + b.l, na * nb, first_row, groups, geometry, np.vstack(terms), expansion
+            a.l + b.l,
+            na * nb,
+            first_row,
+            groups,
+            geometry,
+            np.vstack(terms),
+            expansion.reshape(steps, -1, LANES),
         )

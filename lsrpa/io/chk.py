@@ -1,4 +1,4 @@
-"""PySCF checkpoint files. PySCF's own loader evaluates the molecule as Python; this one does not."""
+"""PySCF checkpoint files. PySCF's loader evaluates the molecule as Python; this does not."""
 
 from __future__ import annotations
 

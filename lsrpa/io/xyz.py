@@ -139,7 +139,7 @@ def read_xyz(path: Path) -> list[Geometry]:
                 raise text.fault(
                     path,
                     line,
-                    f"an atom beyond the {len(frames[-1].symbols)} that the frame declares. Correct the count.",
+                    f"an atom beyond the {len(frames[-1].symbols)} declared. Correct the count.",
                 )
             continue
         _check_atom_limit(path, line, count)
@@ -149,8 +149,8 @@ def read_xyz(path: Path) -> list[Geometry]:
             raise text.fault(
                 path,
                 line,
-                f"{count} atoms are declared, but only {len(rows) - at} lines follow the comment line. "
-                "Correct the count, or add the comment line if it is missing.",
+                f"{count} atoms are declared, but only {len(rows) - at} lines follow the "
+                "comment line. Correct the count, or add the comment line if it is missing.",
             )
         columns = _columns(path, line + 1, comment)
         frames.append(

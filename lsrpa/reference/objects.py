@@ -77,14 +77,14 @@ def detached(obj: Any, max_memory: float | None = None) -> Any:
             setattr(twin, name, detached(part, max_memory))
         elif name in _OWNED_DICTS:
             setattr(twin, name, copy.copy(part))
-    replaced = {"verbose": 0, "chkfile": None, "_cderi_to_save": None}
+    replaced: dict[str, Any] = {"verbose": 0, "chkfile": None, "_cderi_to_save": None}
     if max_memory is not None:
         replaced["max_memory"] = max_memory
     twin.__dict__.update({name: value for name, value in replaced.items() if hasattr(obj, name)})
     return twin
 
 
-def density(coeff: np.ndarray, occupations: np.ndarray) -> np.ndarray:
+def density(coeff: np.ndarray, occupations: np.ndarray) -> Any:
     """An AO density matrix, tagged with its orbitals so that PySCF builds exchange fast."""
     matrix = (coeff * occupations[..., None, :]) @ coeff.swapaxes(-1, -2)
     return lib.tag_array(matrix, mo_coeff=coeff, mo_occ=occupations)

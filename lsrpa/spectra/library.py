@@ -45,7 +45,7 @@ class SpectrumLibrary:
     def first_step(self, name: str, context: Context) -> Spectrum:
         """A rough spectrum from one Lanczos step, with the exact total weight.
 
-        Its poles are averages of true ones. They are all put at the lowest, to err on the safe side.
+        Its poles are averages of true ones. All are put at the lowest, to err on the safe side.
         """
 
         def work() -> tuple[RitzBlock, ...]:

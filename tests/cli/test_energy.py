@@ -222,7 +222,8 @@ def test_help_loads_no_numerical_library():
 def test_progress_shows_on_a_terminal_only():
     code = (
         "import time; from lsrpa.runtime.context import Context\n"
-        "with Context(show_progress=True).progress('integrals', 2) as bar: time.sleep(0.7); bar.update()"
+        "with Context(show_progress=True).progress('integrals', 2) as bar:\n"
+        "    time.sleep(0.7); bar.update()"
     )
     assert spawn(sys.executable, "-c", code).err == ""
     reader, terminal = pty.openpty()
