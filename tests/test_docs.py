@@ -67,7 +67,11 @@ def test_links_and_source_paths_exist(page):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebook_runs_and_draws(path, tmp_path):
     def pictures(notebook):
-        return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+        return sum(
+            "image/png" in out.get("data", {})
+            for cell in notebook.cells
+            for out in cell.get("outputs", [])
+        )
 
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)

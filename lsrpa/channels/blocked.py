@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -142,9 +143,12 @@ class BlockedChannel(ABC):
 
         block = batch[team.rank % count]
         allowed = tol / len(self._blocks) / self.multiplicities[block.spin]
-        pieces = team.from_each(
-            lambda: self._sample_block(block, frequencies[points_of(team.rank)], allowed)
+        work = functools.partial(
+            self._sample_block, block, frequencies[points_of(team.rank)], allowed
         )
+        if self.cooperative:  # it communicates, so an error on one rank cannot wait for the others
+            mine = work()
+        pieces = team.from_each((lambda: mine) if self.cooperative else work)
         merged = []
         for k, block in enumerate(batch):
             values, times = np.empty(len(frequencies)), self.multiplicities[block.spin]
