@@ -37,7 +37,7 @@ _DENSE_SOLVERS = {"plasmon": plasmon.solve, "riccati": riccati.solve}
 _GRID_SHARE, _SPECTRA_SHARE, _ALL_SHARES = 0.15, 0.4, 0.95
 #: What the CI vector's residual and Lanczos deflation can leave in the energy, in Eh.
 _CI_NOISE = 5e-11
-_ATTEMPTS = 4
+_ATTEMPTS = 6
 #: A diverging series magnifies errors in the spectra; this is the allowance for it.
 _ORDERS_AMPLIFICATION = 1000.0
 
@@ -76,7 +76,9 @@ def _solve(
         errors = _errors(channel, first, has_active)
         fixed = {"rounding", "grid"} if grids[0][1] else {"rounding"}  # no attempt lowers these
         error = context.team.from_root(lambda: sum(v for k, v in errors.items() if k not in fixed))  # noqa: B023
-        if error <= _ALL_SHARES * options.tol or error > 0.9 * last_error:
+        # Deeper spectra can lower a soft mode, and with it the range that the grid must cover.
+        sunk = known is not None and first.span is not None and first.span.lo < known.lo
+        if error <= _ALL_SHARES * options.tol or (error > 0.9 * last_error and not sunk):
             break
         context.log(f"error estimate {error:.1e} Eh: trying again with the spectrum as found")
         last_error = error

@@ -36,6 +36,8 @@ SINGLETS = {
     "Be CASSCF(2,4)": lambda: cas(2, 4, "Be 0 0 0", kind="CASSCF"),
     "H8 CASCI(6,6)": lambda: cas(6, 6, chain(8, 1.0), "sto-3g"),
     "H8 CASCI(6,6), stretched": lambda: cas(6, 6, chain(8, 1.8), "sto-3g"),
+    "H4 CASCI(4,5), no core": lambda: cas(4, 5, chain(4, 1.5)),
+    "water CASCI(6,5), no virtuals": lambda: cas(6, 5, stretched_water(1.5), "sto-3g"),
     "ScH CASCI(4,4)": lambda: cas(4, 4, "Sc 0 0 0; H 0 0 1.78", "sto-3g", symmetry=True),
 }
 OPEN_SHELLS = {

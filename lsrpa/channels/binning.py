@@ -28,6 +28,8 @@ _OVERHEAD = 90
 _SAFETY = 2.5
 #: A probe stands for excitations from its own energy up to this multiple, screening included.
 _PROBE_REACH = 2.5
+#: Twice the largest share of its bound that the second-order rounding error was seen to reach.
+_NOISE_SQUARED = 0.2
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,12 @@ def _candidates(
         * half
         / (2 * (lowest + pivot))
     )
-    rounding = (
-        SINGLE_EPSILON * (half / lowest)[:, 0] * model.cancellation[starts] * term.sum(axis=1)
-    )
+    # Rounding noise N in the higher terms costs tr(V^-1 P V^-1 N), of either sign, and
+    # tr(V^-1 N V^-1 N). The second has one sign, so such bins must add up linearly.
+    noise = SINGLE_EPSILON * (half / lowest)[:, 0]
+    squared = (noise * np.add.reduceat(model.exposure, starts)) ** 2 / lowest[:, 0]
+    rounding = noise * model.cancellation[starts] * term.sum(axis=1)
+    rounding += _NOISE_SQUARED * squared * math.sqrt(len(starts))
     errors = np.empty((len(starts), len(ranks)))
     for k, rank in enumerate(ranks):
         term *= ratio

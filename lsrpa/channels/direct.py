@@ -72,7 +72,8 @@ class DirectRing:
             probes = probes + self._sketch(mixed) + within_probes
             self._self_energy = probes.self_energy + within_probes.self_energy
             self._groups = [
-                _Group(t, importance(t, probes, context.team)) for t in (inactive, mixed, within)
+                _Group(t, importance(t, probes, integrals.naux, integrals.metric, context.team))
+                for t in (inactive, mixed, within)
             ]
         count = sum(len(group.transitions.energies) for group in self._groups)
         self.sizes = {"auxiliary": integrals.naux, "states": count}

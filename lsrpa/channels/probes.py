@@ -56,14 +56,11 @@ class Probes:
     def sensitivity(self, integrals: np.ndarray, partners: np.ndarray, team: Team) -> Sensitivity:
         """For a sector whose states pair up with orbitals of energy `partners` to make transitions.
 
-        `integrals` is (active orbital, partner, local aux). Some of the weight is spread over all
-        directions, or Lanczos would learn to hide its error where no probe looks.
+        `integrals` is (active orbital, partner, local aux).
         """
         couplings = 2 * team.total(np.ascontiguousarray(integrals @ self.vectors))
         shifts = (partners[:, None] + self.energies).ravel()
-        model = Sensitivity.of(couplings.reshape(len(integrals), len(shifts)), shifts)
-        mean = np.trace(model.weights, axis1=1, axis2=2)[:, None, None] / max(len(integrals), 1)
-        return Sensitivity(model.shifts, model.weights + 0.1 * mean * np.eye(len(integrals)))
+        return Sensitivity.of(couplings.reshape(len(integrals), len(shifts)), shifts).spread()
 
 
 def neutral_sensitivity(transitions: Transitions, within: np.ndarray, team: Team) -> Sensitivity:
@@ -110,16 +107,23 @@ class Importance:
     #: (n,) the contribution if the auxiliary functions added up without signs, over the true one.
     #: It is the factor by which an ill-conditioned metric magnifies rounding.
     cancellation: np.ndarray
+    #: (n,) the sum over P of (P|L)^2 V^-1_PP: what (L|L) becomes once rounding spoils the signs.
+    exposure: np.ndarray
 
 
-def importance(transitions: Transitions, probes: Probes, team: Team) -> Importance:
+def importance(
+    transitions: Transitions, probes: Probes, naux: int, metric: Metric | None, team: Team
+) -> Importance:
     energies, octave = np.unique(probes.energies, return_inverse=True)
     to_octave = 4.0 * (octave[:, None] == np.arange(len(energies)))
     strengths = np.empty((len(transitions.energies), len(energies)))
-    cancellation, squares = np.empty(len(strengths)), probes.vectors**2 @ to_octave
+    cancellation, exposure = np.empty((2, len(strengths)))
+    squares = probes.vectors**2 @ to_octave
+    inverse = (np.ones(naux) if metric is None else metric.inverse.diagonal())[team.share(naux)]
     for part, panel in transitions.panels():
         strengths[part] = team.total(probes.vectors.T @ panel).T ** 2 @ to_octave
         unsigned = team.total(np.einsum("pl,pl->p", panel, panel) @ squares)
+        exposure[part] = team.total(np.einsum("p,pl,pl->l", inverse, panel, panel))
         weights = 1 / (transitions.energies[part].mean() + energies)
         cancellation[part] = unsigned @ weights / (strengths[part].sum(axis=0) @ weights + 1e-300)
-    return Importance(strengths, energies, cancellation)
+    return Importance(strengths, energies, cancellation, exposure)

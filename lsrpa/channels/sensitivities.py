@@ -15,6 +15,8 @@ from lsrpa.spectra.model import Sensitivity
 _EXCHANGE = 2.0
 #: Covers the scatter of the probes, and the terms beyond second order.
 _SAFETY = 2.0
+#: The squared norm of the ladder amplitudes of one pair, for a strongly correlated one.
+_AMPLITUDES = 0.05
 
 
 class _Model:
@@ -56,14 +58,24 @@ class _Model:
         shifts = (first.energies[:, None] + second.energies)[external]
         return Sensitivity.of(np.concatenate(couplings), shifts)
 
+    def pair(self, own: Lines, partners: Lines) -> Sensitivity:
+        """An N+2 or N-2 state reaches the opposite pairs directly, and through the amplitudes of
+        the pairs of its own kind. That is its only route if there is no core, or no virtual.
+        """
+        direct = self.crossed(partners, partners)
+        if not len(partners.energies):
+            return direct
+        weight = _AMPLITUDES * self.crossed(own, own).weights.sum(axis=0, keepdims=True)
+        return direct + Sensitivity(np.array([2 * partners.energies.min()]), weight)
+
     def of(self, name: str) -> Sensitivity:
         particles, holes = self._frame.particles, self._frame.holes
         if name in ("particle", "hole"):
             return self.one_electron(holes if name == "particle" else particles)
         multiplicity = 3.0 if name.startswith("triplet") else 1.0
         if name.endswith("pair"):
-            partners = holes if "particle" in name else particles
-            return self.crossed(partners, partners) * multiplicity
+            own, partners = (particles, holes) if "particle" in name else (holes, particles)
+            return self.pair(own, partners).spread() * multiplicity
         # B couples x with the hole and y with the particle; A, a weaker effect, does the reverse.
         exchange = self.crossed(holes, particles) + self.crossed(particles, holes) * 0.25
         if name == "triplet":

@@ -58,6 +58,15 @@ class Sensitivity:
             np.array([couplings[:, m] @ couplings[:, m].T for m in members]),
         )
 
+    def spread(self) -> Sensitivity:
+        """With a tenth of the weight added evenly over all directions.
+
+        Lanczos would otherwise push its error into the directions that the model does not see.
+        """
+        width = self.weights.shape[1]
+        mean = np.trace(self.weights, axis1=1, axis2=2)[:, None, None] / max(width, 1)
+        return Sensitivity(self.shifts, self.weights + 0.1 * mean * np.eye(width))
+
     def with_feedback(self) -> Sensitivity:
         """For neutral states, which also act on each other through the transitions they couple to.
 

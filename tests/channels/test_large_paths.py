@@ -33,12 +33,25 @@ def test_binned_drpa_matches_pyscf():
         )
 
 
-def test_ill_conditioned_metric():
-    mf = hf(basis="aug-cc-pvtz")
-    crowded = df.aug_etb(mf.mol, beta=1.5)
-    assert np.linalg.cond(df.make_auxmol(mf.mol, crowded).intor("int2c2e")) > 1e10
+ETHENE = "C 0 0 .667; C 0 0 -.667; H 0 .92 1.23; H 0 -.92 1.23; H 0 .92 -1.23; H 0 -.92 -1.23"
+
+
+@pytest.mark.parametrize(
+    ("reference", "auxbasis"),
+    [
+        (lambda: hf(basis="aug-cc-pvtz"), lambda mol: df.aug_etb(mol, beta=1.5)),
+        (lambda: hf(ETHENE, "aug-cc-pvdz"), df.autoaux),
+        (lambda: hf(ETHENE, "6-31g*", cart=True), lambda _: "cc-pvdz-ri"),
+    ],
+    ids=["even-tempered", "diffuse", "Cartesian"],
+)
+def test_ill_conditioned_metric(reference, auxbasis):
+    """Such a metric magnifies single-precision noise to millihartrees."""
+    mf = reference()
+    crowded = auxbasis(mf.mol)
+    assert np.linalg.cond(df.make_auxmol(mf.mol, crowded).intor("int2c2e")) > 1e9
     expected = lsrpa.RPA(mf, solver="plasmon", auxbasis=crowded).kernel()
-    for tol, grid in [(1e-6, "minimax"), (1e-9, "minimax"), (1e-8, "gauss-legendre")]:
+    for tol, grid in [*((10.0**-k, "minimax") for k in (3, 4, 6, 9)), (1e-8, "gauss-legendre")]:
         calc = lsrpa.RPA(mf, tol=tol, grid=grid, auxbasis=crowded).run()
         assert abs(calc.e_corr - expected) <= calc.e_error <= tol
 

@@ -114,11 +114,11 @@ def test_molden_with_another_programs_normalisation(tmp_path):
     """Turbomole-like and Psi4-like files have contractions that are not normalised."""
     mf = hf(basis="cc-pvdz")
     head, rest = write(mf, tmp_path / "a.molden").read_text().split("[GTO]")
-    basis, tail = rest.split("[5D]")
+    basis, tail = rest.split("[5d7f]")
     basis = re.sub(
         r"(?m)^(\s+[\d.]+\s{2,})(-?\d[\d.e-]*)$", lambda m: f"{m[1]}{1.3 * float(m[2])!r}", basis
     )
-    (tmp_path / "a.molden").write_text(f"{head}[GTO]{basis}[5D]{tail}")
+    (tmp_path / "a.molden").write_text(f"{head}[GTO]{basis}[5d7f]{tail}")
     assert lsrpa("energy", tmp_path / "a.molden", *EXACT).result["e_corr"] == pytest.approx(
         QUACK, abs=1e-7
     )
@@ -190,7 +190,7 @@ def test_checkpoint_text_is_never_evaluated(tmp_path):
         ("fcidump", lambda t: t + "0.1 25 1 1 1\n", r"line \d+: these indices"),
         ("fcidump", lambda t: t + "nan 1 1 1 1\n", r"line \d+"),
         ("fcidump", lambda t: re.sub(r"NORB= *24", "NORB=99999", t), "limit"),
-        ("molden", lambda t: t.replace("[5D]", ""), "Molden"),
+        ("molden", lambda t: t.replace("[5d7f]", ""), "Molden"),
         ("molden", lambda t: re.sub(r"(H +2 +1 +)0\.0", r"\g<1>0.5", t), "Molden|orthonormal"),
     ],
 )
