@@ -76,9 +76,9 @@ def _solve(
         errors = _errors(channel, first, has_active)
         fixed = {"rounding", "grid"} if grids[0][1] else {"rounding"}  # no attempt lowers these
         error = context.team.from_root(lambda: sum(v for k, v in errors.items() if k not in fixed))  # noqa: B023
-        # Deeper spectra can lower a soft mode, and with it the range that the grid must cover.
-        sunk = known is not None and first.span is not None and first.span.lo < known.lo
-        if error <= _ALL_SHARES * options.tol or (error > 0.9 * last_error and not sunk):
+        # Deeper spectra reach further, at both ends, than the grid made for the last ones.
+        wider = known is not None and first.span is not None and not known.covers(first.span)
+        if error <= _ALL_SHARES * options.tol or (error > 0.9 * last_error and not wider):
             break
         context.log(f"error estimate {error:.1e} Eh: trying again with the spectrum as found")
         last_error = error

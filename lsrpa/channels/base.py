@@ -41,6 +41,9 @@ class Span:
     def __add__(self, other: Span) -> Span:
         return Span(min(self.lo, other.lo), max(self.hi, other.hi), self.scale + other.scale)
 
+    def covers(self, other: Span) -> bool:
+        return self.lo <= other.lo and other.hi <= self.hi and other.scale <= self.scale
+
     def rounded(self) -> Span:
         """Widened to round figures, so that rounding noise never changes the grid."""
         if self.lo > self.hi:  # no excitations at all
