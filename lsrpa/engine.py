@@ -108,7 +108,8 @@ def _result(
     parts = {name: channel.scale * e for name, e in channel.parts(solution.energies).items()}
     if options.fno is not None:
         parts["fno_correction"] = e_corr * (1 - 1 / channel.scale)
-    errors, notes = _errors(channel, solution, len(reference.active) > 0), reference.notes
+    errors = _errors(channel, solution, len(reference.active) > 0)
+    notes = reference.notes + outline.notes()
     if sum(errors.values()) - (errors.get("grid", 0) if options.npoints else 0) > options.tol:
         cause = "The reference is close to an instability."
         if solution.amplification < 20:

@@ -21,6 +21,8 @@ from lsrpa.runtime.scratch import require_disk
 
 #: Two runs of one reference, converged separately, agree in energy to this, in Eh.
 _SAME_ENERGY = 1e-6
+#: RI sets have about two to five functions for each basis function.
+_SMALLEST_FIT = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,18 @@ class Outline:
     @property
     def naux(self) -> int:
         return expected_rank(self.shape.nao) if self.auxmol is None else int(self.auxmol.nao)
+
+    def notes(self) -> tuple[str, ...]:
+        """Warnings about choices that are allowed, but are more often slips."""
+        shape, notes = self.shape, []
+        if self.auxmol is not None and self.naux < _SMALLEST_FIT * shape.nao:
+            notes.append(
+                f"{self.naux} auxiliary functions are too few to fit {shape.nao} basis functions: "
+                "the fitting error may be many mEh. Give an RI set for this basis as `auxbasis`."
+            )
+        if shape.nfrozen and not any(shape.ncore) and not shape.nactive:
+            notes.append("Every electron is frozen, so there is no correlation. Check `frozen`.")
+        return tuple(notes)
 
     def fit(self) -> str:
         """A fingerprint of the auxiliary basis."""

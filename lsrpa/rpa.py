@@ -30,7 +30,8 @@ class RPA:
         "minimax" or "gauss-legendre". `npoints` overrides the size that `tol` asks for.
     tol
         The numerical error allowed, in Eh, from grid, binning and Lanczos together. `e_error` is
-        the estimate of that error. Neither covers density fitting or `fno`.
+        the estimate of that error. Neither covers density fitting, `fno`, or the convergence
+        of the reference.
     integrals, auxbasis
         "df", with the basis's RI set unless `auxbasis` names another, or "exact".
     frozen

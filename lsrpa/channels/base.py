@@ -93,6 +93,9 @@ class Channel(Protocol):
         """Named contributions to report, from the block energies."""
 
 
+WITHIN_ACTIVE = "spectrum within the active space"
+
+
 def check_positive(energies: np.ndarray, what: str) -> None:
     """Refuse a zeroth-order excitation energy that is zero or negative."""
     if len(energies) and energies.min() <= DEGENERATE:
@@ -100,6 +103,8 @@ def check_positive(energies: np.ndarray, what: str) -> None:
         state = "degenerate" if lowest > -DEGENERATE else "not the lowest state of its spin"
         raise InputError(
             f"The reference is {state}: the {what} has a pole at {lowest:.3e} Eh, and RPA needs "
-            "every such pole above zero. Use the non-degenerate ground state, if need be with "
-            "the partner orbitals in the active space; the -e variants leave out poles within it."
+            "every such pole above zero. Check the spin, and use the non-degenerate ground state, "
+            "if need be with its partner orbitals in an active space."
+            + " The -e variants leave out these poles."
+            * (what == WITHIN_ACTIVE)
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsrpa.channels.base import EPSILON, Request, Samples, Span, check_positive
+from lsrpa.channels.base import EPSILON, WITHIN_ACTIVE, Request, Samples, Span, check_positive
 from lsrpa.channels.binning import Binning, plan_bins
 from lsrpa.channels.dense import Matrices, RingMatrices, unstable
 from lsrpa.channels.dielectric import Dielectric, Value
@@ -146,7 +146,7 @@ class DirectRing:
                 lines.error + neutral.error,
                 neutral.by_name["density"],
             )
-            check_positive(self._neutral.poles, "spectrum within the active space")
+            check_positive(self._neutral.poles, WITHIN_ACTIVE)
         return mixed
 
     def span(self, margin: float = _EXPECTED_MARGIN) -> Span:

@@ -15,7 +15,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from lsrpa.channels.base import EPSILON, SINGLE_EPSILON, Request, Samples, Span, check_positive
+from lsrpa.channels.base import (
+    EPSILON,
+    SINGLE_EPSILON,
+    WITHIN_ACTIVE,
+    Request,
+    Samples,
+    Span,
+    check_positive,
+)
 from lsrpa.channels.blocked import Block, BlockedChannel
 from lsrpa.channels.dense import (
     RingMatrices,
@@ -111,7 +119,7 @@ class ExchangeRing(BlockedChannel):
             )
         super().__init__(problem, request, spare, context)
         if request.within_active:
-            check_positive(self._spectra["singlet"].poles, "spectrum within the active space")
+            check_positive(self._spectra["singlet"].poles, WITHIN_ACTIVE)
             if (lowest := self._spectra["triplet"].poles.min(initial=1.0)) < 1e-9:
                 symptom = f"the active space has a triplet pole at {lowest:.3e} Eh"
                 raise unstable("triplet", symptom, self._remedy)

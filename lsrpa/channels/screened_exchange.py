@@ -17,7 +17,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsrpa.channels.base import EPSILON, Request, Samples, Span, check_positive
+from lsrpa.channels.base import EPSILON, WITHIN_ACTIVE, Request, Samples, Span, check_positive
 from lsrpa.channels.blocked import Block, BlockedChannel
 from lsrpa.channels.dense import RingMatrices, unstable
 from lsrpa.channels.exchange import ring_integrals
@@ -80,7 +80,7 @@ class ScreenedExchange(BlockedChannel):
     def __init__(self, problem: Problem, request: Request, spare: float, context: Context) -> None:
         self.multiplicities = {"singlet": 1}
         super().__init__(problem, request, spare, context)
-        check_positive(self._spectra["singlet"].poles, "spectrum within the active space")
+        check_positive(self._spectra["singlet"].poles, WITHIN_ACTIVE)
 
     def _sectors(self) -> list[str]:
         return ["singlet"]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pyscf import mcscf, symm
 from pyscf.fci import spin_op
-from pyscf.lib.exceptions import WfnSymmetryError
+from pyscf.lib.exceptions import PointGroupSymmetryError, WfnSymmetryError
 from pyscf.mcscf import avas
 
 from lsrpa.errors import InputError, unknown_name
@@ -31,6 +31,7 @@ def check_flags(args: Namespace, has_space: bool) -> None:
         "state_irrep": (has_space and args.symmetry, "an active space and --symmetry"),
         "casci": (has_space, "--cas or --avas"),
         "states": (has_space, "--cas or --avas"),
+        "root": (args.states, "an active space and --states"),
     }
     for name, (satisfied, what) in needs.items():
         if getattr(args, name) and not satisfied:
@@ -147,6 +148,11 @@ def run_cas(mc: Any, start: np.ndarray) -> None:
     except WfnSymmetryError as error:
         raise InputError(
             f"The active space holds no state of that irrep ({error}). Check --state-irrep."
+        ) from error
+    except PointGroupSymmetryError as error:
+        raise InputError(
+            f"The orbitals do not have the symmetry {mc.mol.groupname} ({error}). Check --spin, or "
+            "use an abelian subgroup: --symmetry D2h or --symmetry C2v."
         ) from error
 
 

@@ -129,7 +129,7 @@ _SWITCH: dict[str, Any] = {"action": "store_true"}
 #: Flags that define the reference: (flag, how to parse it, help).
 MOLECULE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
     ("--basis", _BASIS, "for XYZ input; by element: cc-pvdz,Fe:def2-tzvp"),
-    ("--ecp", _BASIS, "effective core potential; def2 and -PP sets bring their own"),
+    ("--ecp", _BASIS, "effective core potential; a basis that is made for one brings it"),
     ("--charge", {"type": int, "metavar": "N"}, "default 0"),
     ("--spin", _whole("The spin", 0), "2S, the number of unpaired electrons; default 0"),
     (

@@ -14,6 +14,7 @@ JSON_VERSION = 1
 #: The engine's messages name Python options; these are the command's names for them.
 _AS_FLAGS = (
     (r"\bset allow_unconverged=True", "add --allow-unconverged"),
+    (r"\bmore cycles\b", "a higher --max-cycle"),
     (r"\bmax_memory\b", "--max-memory"),
     (r'\b(solver|integrals)="(\w+)"', r"--\1 \2"),
     (r"\b(root|fno|frozen|tol)=(?=\d)", r"--\1 "),

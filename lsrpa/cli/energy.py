@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from lsrpa import report
-from lsrpa.cli import sizing
+from lsrpa.cli import molecule, sizing
 from lsrpa.cli.console import BAD_INPUT, OK, PARTLY_FAILED, Console
 from lsrpa.cli.job import Job, methods_of, rpa_options
 from lsrpa.cli.methods import Outcome, as_json, run_methods
@@ -46,6 +46,8 @@ def run(args: Namespace, console: Console) -> int:
         sizing.refuse_if_none_can_run(outlook)
         if team.from_root(lambda: jobs[0].run_or_restore()):
             console.remark(f"continuing from {args.checkpoint}")
+        if jobs and not args.json:
+            console.show(molecule.describe(jobs[0].mf.mol))
         calc, outcomes = (
             RPA(jobs[0].reference if jobs else None, comm=comm, **rpa_options(args)),
             [],

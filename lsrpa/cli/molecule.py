@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import sys
 from argparse import Namespace
 from typing import Any
@@ -11,8 +9,9 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 from pyscf.data.elements import _std_symbol_without_ghost as element_of
-from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
+from pyscf.lib.exceptions import PointGroupSymmetryError
 
+from lsrpa.cli.basis import checked_name, core_potential, named
 from lsrpa.errors import InputError
 from lsrpa.io.wavefunction import MAX_FUNCTIONS, Wavefunction
 from lsrpa.io.xyz import GHOST, Geometry
@@ -21,31 +20,19 @@ from lsrpa.io.xyz import GHOST, Geometry
 _REFERENCE_SHARE = 0.6
 
 
-def _named(table: str | dict[str, str] | None, label: str) -> str | None:
-    return table.get(element_of(label), table.get("default")) if isinstance(table, dict) else table
-
-
-def _ecp(name: str | None, label: str) -> list[Any]:
-    try:
-        with contextlib.redirect_stderr(io.StringIO()):
-            return list(gto.basis.load_ecp(name, element_of(label))) if name else []
-    except (BasisNotFoundError, RuntimeError, KeyError, OSError, TypeError):
-        return []
-
-
-def _basis(name: str | None, label: str) -> str:
-    if name is None:
+def _check_electrons(electrons: int, spin: int, nao: int) -> None:
+    if electrons < 1:
+        raise InputError("The molecule has no electrons. Check --charge and --ghost.")
+    if spin > electrons or (electrons + spin) % 2:
         raise InputError(
-            f"No basis set for {element_of(label)}. Give one, such as --basis cc-pvdz."
+            f"{electrons} electrons cannot have spin {spin}. Set --charge, and --spin to the "
+            "number of unpaired electrons (1 for a doublet, 2 for a triplet)."
         )
-    try:
-        gto.format_basis({element_of(label): name})
-    except (BasisNotFoundError, KeyError, OSError, ValueError, AssertionError) as error:
+    if electrons + spin > 2 * nao:
         raise InputError(
-            f"PySCF has no basis {name!r} for {element_of(label)}. Check the name, or give that "
-            f"element its own: --basis cc-pvdz,{element_of(label)}:def2-svp."
-        ) from error
-    return name
+            f"{nao} basis functions cannot hold {electrons} electrons with spin {spin}. "
+            "Use a larger basis."
+        )
 
 
 def build(args: Namespace, electrons: int | None = None, **content: Any) -> Any:
@@ -66,16 +53,7 @@ def build(args: Namespace, electrons: int | None = None, **content: Any) -> Any:
     electrons = protons - charge if electrons is None else electrons
     if mol.nao > MAX_FUNCTIONS:
         raise InputError(f"{mol.nao} basis functions are more than the limit of {MAX_FUNCTIONS}.")
-    if (
-        electrons < 1
-        or spin > electrons
-        or (electrons + spin) % 2
-        or electrons + spin > 2 * mol.nao
-    ):
-        raise InputError(
-            f"{electrons} electrons in {mol.nao} functions cannot have spin {spin}. Set --charge, "
-            "and --spin to the number of unpaired electrons (1 for a doublet, 2 for a triplet)."
-        )
+    _check_electrons(electrons, spin, mol.nao)
     mol.charge, mol.spin, mol.symmetry = protons - electrons, spin, args.symmetry or False
     try:
         mol.build(dump_input=False, parse_arg=False)
@@ -87,25 +65,26 @@ def build(args: Namespace, electrons: int | None = None, **content: Any) -> Any:
     return mol
 
 
+def _potential(args: Namespace, label: str) -> list[Any]:
+    return core_potential(named(args.ecp, label) or named(args.basis, label), label)
+
+
 def from_geometry(geometry: Geometry, args: Namespace) -> Any:
     labels = list(geometry.symbols)
     for atom in args.ghost or ():
         if not 1 <= atom <= len(labels):
             raise InputError(f"--ghost lists atom {atom}, but the atoms are 1 to {len(labels)}.")
         labels[atom - 1] = GHOST + labels[atom - 1].removeprefix(GHOST)
-    basis = {label: _basis(_named(args.basis, label), label) for label in dict.fromkeys(labels)}
-    # A basis that was made for a core potential is stored with it, under the same name.
-    real = [label for label in basis if not label.startswith(GHOST)]
-    own = {label: basis[label].split("@")[0].removeprefix("unc").lstrip("-") for label in real}
-    ecp = {
-        label: terms
-        for label in real
-        if (terms := _ecp(_named(args.ecp, label) or own[label], label))
-    }
-    if args.ecp and not ecp:
+    real = [label for label in dict.fromkeys(labels) if not label.startswith(GHOST)]
+    if args.ecp and not any(core_potential(named(args.ecp, label), label) for label in real):
         raise InputError(
             f"PySCF has no core potential {args.ecp!r} for any of these atoms. Check the name."
         )
+    ecp = {label: terms for label in real if (terms := _potential(args, label))}
+    basis = {
+        label: checked_name(named(args.basis, label), label, label in real and label not in ecp)
+        for label in dict.fromkeys(labels)
+    }
     return build(
         args,
         atom=list(zip(labels, geometry.coords.tolist(), strict=True)),
@@ -121,7 +100,7 @@ def from_geometry(geometry: Geometry, args: Namespace) -> Any:
 def from_wavefunction(data: Wavefunction, spin: int, args: Namespace) -> Any:
     ecp = dict(data.ecp)
     for label, count in data.core_electrons.items():
-        ecp[label] = _ecp(_named(args.ecp or args.basis, label), label)
+        ecp[label] = _potential(args, label)
         if not ecp[label] or ecp[label][0] != count:
             raise InputError(
                 f"{element_of(label)} in {args.file} has {count} electrons in a core potential, "
@@ -143,3 +122,11 @@ def from_wavefunction(data: Wavefunction, spin: int, args: Namespace) -> Any:
             f"The occupations in {args.file} give charge {mol.charge}. Leave --charge out."
         )
     return mol
+
+
+def describe(mol: Any) -> str:
+    """The electrons, so that the user sees whether core potentials are in use."""
+    cores = {mol.atom_pure_symbol(k): mol.atom_nelec_core(k) for k in range(mol.natm)}
+    replaced = ", ".join(f"{count} on each {name}" for name, count in cores.items() if count)
+    text = f"{mol.nelectron} electrons, spin {mol.spin}, {mol.nao} basis functions"
+    return text + (f"; core potentials replace {replaced}" if replaced else "")

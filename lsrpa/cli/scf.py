@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 from pyscf import df, gto, scf
 
-from lsrpa.errors import InputError
+from lsrpa.errors import InputError, LsrpaWarning
 from lsrpa.io.fcidump import Hamiltonian
 
 
@@ -18,13 +19,20 @@ def wants_cas(args: Namespace) -> bool:
 
 def _kohn_sham(mol: Any, xc: str, unrestricted: bool) -> Any:
     from pyscf import dft
+    from pyscf.scf import dispersion
 
     try:
         dft.libxc.parse_xc(xc)
+        correction = dispersion.parse_dft(xc)[2]
     except (KeyError, ValueError, IndexError, NotImplementedError) as error:
         raise InputError(
             f"PySCF has no functional {xc!r}. Try pbe, pbe0, b3lyp or tpss."
         ) from error
+    if correction:
+        raise InputError(
+            f"{xc!r} has a dispersion correction, which changes no orbital and is no part of the "
+            "RPA energy. Give the functional without it."
+        )
     return (dft.UKS if unrestricted else dft.RKS)(mol, xc=xc)
 
 
@@ -111,3 +119,6 @@ def converge_scf(mf: Any, args: Namespace, start: np.ndarray | None = None) -> N
         if stable:
             break
         _run(mf, mf.make_rdm1(orbitals, mf.mo_occ), args)
+    if args.unrestricted and not args.stability and abs(mf.spin_square()[0]) < 1e-6:
+        message = "The SCF solution stayed restricted. --stability looks for one with broken spin."
+        warnings.warn(message, LsrpaWarning, stacklevel=2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from lsrpa.cli import active_space, molecule
 from lsrpa.cli.scf import make_scf, wants_cas
-from lsrpa.errors import InputError
+from lsrpa.errors import InputError, LsrpaWarning
 from lsrpa.io.wavefunction import Wavefunction
 from lsrpa.reference.following import carry
-from lsrpa.reference.objects import is_kohn_sham
+from lsrpa.reference.objects import is_kohn_sham, kind_of
 
 _MISSING = (
     "The file does not say how its orbitals were made: give the same --xc, --x2c, --df-reference, "
-    "--spin or --states as then, or add --allow-unconverged to use them as they are."
+    "--spin or --states as then. Solvent models and fields are not supported. With "
+    "--allow-unconverged, the orbitals are used as they are."
 )
 
 
@@ -114,6 +116,9 @@ def adopt(data: Wavefunction, mf: Any, mc: Any, args: Namespace) -> None:
             [np.full(mc.ncore, 2.0), found, np.zeros(coeff.shape[2] - mc.ncore - mc.ncas)]
         )
         if np.abs(expected - occupations[0]).max() > 5e-3:
-            problem = "give other occupations than the file's: check --cas"
+            problem = "give other occupations than the file's: check --cas and --spin"
     if problem and not args.allow_unconverged:
         raise InputError(f"The orbitals in {args.file} {problem}. {_MISSING}")
+    if problem:
+        message = f"The orbitals in {args.file} {problem}. Their energies are rebuilt as for "
+        warnings.warn(f"{message}{kind_of(mc or mf)}, by these flags.", LsrpaWarning, stacklevel=2)

@@ -56,11 +56,14 @@ def _recognise(element: str, signature: frozenset[tuple[int, float]]) -> str | N
     return next((n for n in names if _signature(gto.basis.load(n, element)) == signature), None)
 
 
-def _generated(mol: Any, label: str) -> Any:
+def _generated(mol: Any, label: str) -> tuple[str, Any]:
     """AutoAux: Stoychev, Auer and Neese, J. Chem. Theory Comput. 13, 554 (2017)."""
     element, shells = _std_symbol_without_ghost(label), _entry_for(label, mol._basis)
     atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: shells}, spin=None, verbose=0)
-    return addons.autoaux(atom)[element]
+    try:
+        return "autoaux", addons.autoaux(atom)[element]
+    except IndexError:  # it expects d functions from K on, which large-core sets lack
+        return "even-tempered", addons.aug_etb(atom, beta=1.6)[element]
 
 
 def _ri_set(mol: Any, label: str) -> str | None:
@@ -90,7 +93,7 @@ def auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, dict[str, str]]:
             if not isinstance(given, str):
                 names[label], sets[label] = "custom", given
             elif given == "autoaux":
-                names[label], sets[label] = given, _generated(mol, label)
+                names[label], sets[label] = _generated(mol, label)
             elif "\n" not in given and _exists(given, label):
                 names[label], sets[label] = given, given
             else:

@@ -50,7 +50,7 @@ class ScanStore:
             if [point["geometry"] for point in saved["points"]] != geometries[
                 : len(saved["points"])
             ]:
-                differing.append("geometries")
+                differing.append("geometries, which may only be added at the end")
             if differing:
                 raise store._refuse(f"holds a scan with other settings ({', '.join(differing)})")
             for point in saved["points"]:

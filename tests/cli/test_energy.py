@@ -96,12 +96,45 @@ def test_avas(water):
     assert result["e_tot"] == pytest.approx(RPA(mc).run().e_tot, abs=5e-6)
 
 
-def test_def2_brings_its_core_potential(water):
-    water.write_text("H 0 0 0\nI 0 0 1.6\n")
-    result = lsrpa("energy", water, "--basis", "def2-svp", "--frozen", "auto", "--json").result
-    assert result["e_ref"] == pytest.approx(
-        hf("H 0 0 0; I 0 0 1.6", "def2-svp", ecp="def2-svp").e_tot, abs=1e-8
-    )
+@pytest.mark.parametrize(
+    ("atom", "basis", "ecp", "replaced"),
+    [
+        ("Xe", "def2-svp", "def2-svp", 28),
+        ("Cd", "def2-mtzvp", "def2-svp", 28),
+        ("Zn", "aug-cc-pvdz-pp", "cc-pvdz-pp", 10),
+        ("Ne", "ccecp-cc-pvdz", "ccecp", 2),
+        ("Ne", "bfd-vdz", "bfd", 2),
+        ("Xe", "lanl2dz", "lanl2dz", 46),
+    ],
+)
+def test_a_basis_brings_its_core_potential(water, atom, basis, ecp, replaced):
+    water.write_text(f"{atom} 0 0 0\n")
+    mf, flags = hf(f"{atom} 0 0 0", basis, ecp=ecp), ("energy", water, "--basis", basis)
+    result = lsrpa(*flags, "--json").result
+    assert result["e_ref"] == pytest.approx(mf.e_tot, abs=1e-8)
+    assert result["e_corr"] == pytest.approx(RPA(mf, integrals="exact").kernel(), rel=0.01)
+    assert f"replace {replaced} on each {atom}" in lsrpa(*flags, "--frozen", "auto").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--auxbasis 6-31g", "too few to fit"),
+        ("--frozen 5", "Every electron is frozen"),
+        ("--unrestricted", "--stability"),
+    ],
+)
+def test_likely_slips_draw_a_warning(water, flags, message):
+    output = lsrpa("energy", water, *BASIS, *flags.split())
+    assert output.code == 0
+    assert message in output.err
+
+
+def test_linear_group_that_the_orbitals_lack(water):
+    water.write_text("O 0 0 0\nO 0 0 1.21\n")
+    output = lsrpa("energy", water, *BASIS, "--cas", "8,6", "--symmetry")
+    assert output.code == 2
+    assert "--symmetry D2h" in output.err
 
 
 def test_stability_finds_the_broken_symmetry_solution(water):
@@ -140,6 +173,11 @@ def test_an_instability_leaves_the_other_methods(water):
         ("--basis 6-31g --methd drpa", "did you mean --method"),
         ("--basis 6-31g --method drap", "Did you mean 'drpa'"),
         ("--basis 6-31g --xc pbee", "no functional"),
+        ("--basis 6-31g --xc b3lyp-d3bj", "dispersion"),
+        ("--basis gth-dzvp", "no functions for the core"),
+        ("--basis 6-31g --ghost 1-3", "no electrons"),
+        ("--basis sto-3g --spin 6", "larger basis"),
+        ("--basis 6-31g --root 1", "needs an active space"),
         ("--basis 6-31g --spin 1", "10 electrons"),
         ("--basis 6-31g --cas 3,4", "does not fit"),
         ("--basis 6-31g --cas 4", "two integers"),

@@ -147,6 +147,8 @@ def test_kinds_of_orbitals(tmp_path, suffix, make, flags):
         refused = lsrpa("energy", path)
         assert refused.code == 2
         assert flags[0] in refused.err
+    if "--xc" in flags:
+        assert "rebuilt as for RHF" in lsrpa("energy", path, "--allow-unconverged").err
 
 
 @pytest.mark.parametrize("spin", [0, 2])
