@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from pyscf.fci import spin_op
 from pyscf.lib.exceptions import PointGroupSymmetryError, WfnSymmetryError
 from pyscf.mcscf import avas
 
-from lsrpa.errors import InputError, unknown_name
+from lsrpa.cli.molecule import irrep_name
+from lsrpa.errors import InputError
 
 #: The CI vector of a larger space would not fit on any one machine.
 MAX_ACTIVE = 20
@@ -43,13 +44,6 @@ def check_flags(args: Namespace, has_space: bool) -> None:
         )
 
 
-def _irrep(mol: Any, name: str, others: Iterable[str] = ()) -> str:
-    names = {known.lower(): known for known in (*mol.irrep_name, *others)}
-    if name.lower() not in names:
-        raise unknown_name(f"irrep of {mol.groupname}", name, names.values())
-    return names[name.lower()]
-
-
 def make_cas(mf: Any, size: Sequence[int], args: Namespace, casci: bool = False) -> Any:
     """An object that has not been run, with its spin fixed. `size` is (electrons, orbitals)."""
     mol, (nelec, norb) = mf.mol, size
@@ -65,7 +59,7 @@ def make_cas(mf: Any, size: Sequence[int], args: Namespace, casci: bool = False)
     mc.fix_spin_(ss=mol.spin * (mol.spin + 2) / 4)
     mc.fcisolver.conv_tol, mc.fcisolver.max_cycle, mc.chkfile = 1e-11, 300, None
     if args.state_irrep:
-        mc.fcisolver.wfnsym = _irrep(
+        mc.fcisolver.wfnsym = irrep_name(
             mol, args.state_irrep, symm.param.IRREP_ID_TABLE.get(mol.groupname, ())
         )
     if casci or args.casci:
@@ -128,7 +122,7 @@ def choose_orbitals(mf: Any, args: Namespace) -> tuple[Any, np.ndarray]:
         start = mc.sort_mo(args.active, start, base=0)
     if args.active_irreps:
         active, core = (
-            counts and {_irrep(mf.mol, name): n for name, n in counts.items()}
+            counts and {irrep_name(mf.mol, name): n for name, n in counts.items()}
             for counts in (args.active_irreps, args.core_irreps)
         )
         if sum(active.values()) != mc.ncas:

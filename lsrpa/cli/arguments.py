@@ -72,6 +72,16 @@ def _irreps(text: str) -> dict[str, int]:
     return {name.strip(): integer("A count", int(count), 0) for name, count in pairs}
 
 
+def _occupations(text: str) -> dict[str, list[int]]:
+    """Alpha and beta electrons by irrep. One number is their sum."""
+    occupations = {}
+    for name, counts in (re.split("[:=]", part) for part in text.split(",")):
+        numbers = [integer("A count", int(count), 0) for count in counts.split("+")]
+        alpha, beta = numbers if len(numbers) > 1 else ((numbers[0] + 1) // 2, numbers[0] // 2)
+        occupations[name.strip()] = [alpha, beta]
+    return occupations
+
+
 def _frozen(text: str) -> Any:
     return text if text == "auto" else int(text) if text.isdigit() else _indices(text)
 
@@ -143,6 +153,11 @@ MOLECULE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
         "--symmetry",
         {"nargs": "?", "const": True, "metavar": "GROUP"},
         "use the point group, or this subgroup",
+    ),
+    (
+        "--irrep-nelec",
+        {"type": _checked(_occupations, "counts such as A1:6,B1:1+0"), "metavar": "IRREP:N,..."},
+        "with --symmetry: the SCF electrons of these irreps, or alpha+beta: A1:6,B1:1+0",
     ),
     ("--xc", {"metavar": "NAME"}, "Kohn-Sham orbitals from this functional; default Hartree-Fock"),
     ("--restricted", _SWITCH, "ROHF or ROKS for an open shell, in place of UHF or UKS"),

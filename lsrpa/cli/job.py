@@ -23,7 +23,7 @@ from lsrpa.runtime.checkpoint import Checkpoint
 from lsrpa.runtime.memory import MB, resident
 
 Arrays = dict[str, np.ndarray]
-_NOT_FOR_ORBITALS = ("unit", "ghost", "cartesian", "stability")
+_NOT_FOR_ORBITALS = ("unit", "ghost", "cartesian", "stability", "irrep_nelec")
 _NOT_FOR_TABLES = (
     "basis",
     "ecp",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pyscf.data.elements import _std_symbol_without_ghost as element_of
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from lsrpa.cli.basis import checked_name, core_potential, named
-from lsrpa.errors import InputError
+from lsrpa.errors import InputError, unknown_name
 from lsrpa.io.wavefunction import MAX_FUNCTIONS, Wavefunction
 from lsrpa.io.xyz import GHOST, Geometry
 
@@ -122,6 +123,14 @@ def from_wavefunction(data: Wavefunction, spin: int, args: Namespace) -> Any:
             f"The occupations in {args.file} give charge {mol.charge}. Leave --charge out."
         )
     return mol
+
+
+def irrep_name(mol: Any, name: str, others: Iterable[str] = ()) -> str:
+    """PySCF's spelling of an irrep that the basis spans, or that is among `others`."""
+    names = {known.lower(): known for known in (*mol.irrep_name, *others)}
+    if name.lower() not in names:
+        raise unknown_name(f"irrep of {mol.groupname}", name, names.values())
+    return names[name.lower()]
 
 
 def describe(mol: Any) -> str:

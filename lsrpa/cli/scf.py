@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyscf import df, gto, scf
 
+from lsrpa.cli.molecule import irrep_name
 from lsrpa.errors import InputError, LsrpaWarning
 from lsrpa.io.fcidump import Hamiltonian
 
@@ -36,6 +37,23 @@ def _kohn_sham(mol: Any, xc: str, unrestricted: bool) -> Any:
     return (dft.UKS if unrestricted else dft.RKS)(mol, xc=xc)
 
 
+def _fix_occupations(mf: Any, counts: dict[str, list[int]]) -> None:
+    mol = mf.mol
+    if not mol.symmetry or mol.groupname == "C1":
+        raise InputError("--irrep-nelec needs --symmetry, and a molecule that has some.")
+    wanted = {irrep_name(mol, name): tuple(pair) for name, pair in counts.items()}
+    try:
+        scf.hf_symm.check_irrep_nelec(mol, wanted, mol.nelec)
+        unpaired = [alpha - beta for alpha, beta in wanted.values()]
+        if isinstance(mf, scf.hf.RHF) and (min(unpaired) < 0 or sum(unpaired) > mol.spin):
+            raise ValueError(f"restricted orbitals have only {mol.spin} unpaired electrons, alpha")
+    except ValueError as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"--irrep-nelec does not fit ({cause}). Check it and --spin.") from error
+    closed = isinstance(mf, scf.hf.RHF) and mol.spin == 0
+    mf.irrep_nelec = {name: sum(pair) for name, pair in wanted.items()} if closed else wanted
+
+
 def make_scf(mol: Any, args: Namespace, unrestricted: bool | None = None) -> Any:
     """An object that has not been run. Open shells are unrestricted, unless CAS is to follow."""
     if args.unrestricted and (args.restricted or wants_cas(args)):
@@ -48,6 +66,8 @@ def make_scf(mol: Any, args: Namespace, unrestricted: bool | None = None) -> Any
         mf = _kohn_sham(mol, args.xc, unrestricted)
     else:
         mf = (scf.UHF if unrestricted else scf.RHF)(mol)
+    if args.irrep_nelec:
+        _fix_occupations(mf, args.irrep_nelec)
     if args.x2c:
         if mol.has_ecp():
             raise InputError(

@@ -51,6 +51,10 @@ def averaged():
     return mcscf.CASSCF(hf(), 4, 4).fix_spin_(ss=0).state_average_([0.5, 0.5]).run(conv_tol=1e-10)
 
 
+def occupied(kind, irrep_nelec, **options):
+    return converged(kind(molecule(WATER, symmetry=True, **options)).set(irrep_nelec=irrep_nelec))
+
+
 FLAGS = {
     "--xc pbe": lambda: RPA(ks("pbe")),
     "--charge 1 --spin 1": lambda: RPA(uhf(WATER, charge=1, spin=1)),
@@ -58,6 +62,11 @@ FLAGS = {
     "--x2c": lambda: RPA(converged(scf.RHF(molecule(WATER)).sfx2c1e())),
     "--df-reference": lambda: RPA(converged(scf.RHF(molecule(WATER)).density_fit())),
     "--ghost 2-3 --spin 2": lambda: RPA(uhf(WATER.replace("H", "ghost-H"), spin=2)),
+    "--symmetry --charge 1 --spin 1 --restricted --irrep-nelec a1:3+2": lambda: RPA(
+        occupied(scf.ROHF, {"A1": (3, 2)}, charge=1, spin=1)
+    ),
+    "--symmetry --charge 1 --spin 1 --irrep-nelec B1:1": lambda: RPA(uhf(WATER, charge=1, spin=1)),
+    "--symmetry --irrep-nelec A1:6,B1:2": lambda: RPA(hf()),
     "--unit bohr": lambda: RPA(hf(unit="bohr")),
     "--frozen auto --integrals exact --solver plasmon": lambda: RPA(
         hf(), frozen=1, integrals="exact"
@@ -174,6 +183,9 @@ def test_an_instability_leaves_the_other_methods(water):
         ("--basis 6-31g --method drap", "Did you mean 'drpa'"),
         ("--basis 6-31g --xc pbee", "no functional"),
         ("--basis 6-31g --xc b3lyp-d3bj", "dispersion"),
+        ("--basis 6-31g --irrep-nelec A1:6", "needs --symmetry"),
+        ("--basis 6-31g --symmetry --irrep-nelec A1:3+2", "does not fit"),
+        ("--basis 6-31g --symmetry --irrep-nelec A1:12", "does not fit"),
         ("--basis gth-dzvp", "no functions for the core"),
         ("--basis 6-31g --ghost 1-3", "no electrons"),
         ("--basis sto-3g --spin 6", "larger basis"),
