@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import argparse
 import difflib
-import math
-import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from lsrpa._version import __version__
+from lsrpa.cli import values
 from lsrpa.errors import InputError
-from lsrpa.options import CHOICES, HIGHEST_ORDER, STUDY_SIZES, STUDY_TOL, Options, choice, integer
+from lsrpa.options import HIGHEST_ORDER, STUDY_SIZES, STUDY_TOL, Options
 
 
 class Parser(argparse.ArgumentParser):
@@ -37,118 +35,19 @@ class Parser(argparse.ArgumentParser):
         return parsed, extra
 
 
-def _checked(convert: Callable[[str], Any], expected: str = "") -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        try:
-            return convert(text)
-        except ValueError as error:
-            message = (
-                str(error)
-                if isinstance(error, InputError)
-                else f"expected {expected}, not {text!r}"
-            )
-            raise argparse.ArgumentTypeError(message.rstrip(".")) from error
-
-    return parse
-
-
-def _indices(text: str) -> list[int]:
-    indices: list[int] = []
-    for part in re.split(r"[,\s]+", text.strip(", ")):
-        bounds = [int(bound) for bound in part.split("-")]
-        if len(bounds) > 2 or not bounds[0] <= bounds[-1] < 100_000:
-            raise ValueError
-        indices += range(bounds[0], bounds[-1] + 1)
-    return indices
-
-
-def _two(text: str) -> tuple[int, int]:
-    first, second = map(int, text.split(","))
-    return first, second
-
-
-def _irreps(text: str) -> dict[str, int]:
-    pairs = (re.split("[:=]", part) for part in text.split(","))
-    return {name.strip(): integer("A count", int(count), 0) for name, count in pairs}
-
-
-def _occupations(text: str) -> dict[str, list[int]]:
-    """Alpha and beta electrons by irrep. One number is their sum."""
-    occupations = {}
-    for name, counts in (re.split("[:=]", part) for part in text.split(",")):
-        numbers = [integer("A count", int(count), 0) for count in counts.split("+")]
-        alpha, beta = numbers if len(numbers) > 1 else ((numbers[0] + 1) // 2, numbers[0] // 2)
-        occupations[name.strip()] = [alpha, beta]
-    return occupations
-
-
-def _frozen(text: str) -> Any:
-    return text if text == "auto" else int(text) if text.isdigit() else _indices(text)
-
-
-def _name(text: str) -> str:
-    """PySCF would read anything else as a basis file, and evaluate parts of it."""
-    if (
-        not re.fullmatch(r"[\w+*(),.@ -]{1,60}", text, re.ASCII)
-        or Path(text.split("@")[0].removeprefix("unc")).is_file()
-    ):
-        raise ValueError
-    return text
-
-
-def _basis(text: str) -> str | dict[str, str]:
-    if ":" not in text:
-        return _name(text)
-    pairs = (part.rpartition(":") for part in re.split(r",(?![^(]*\))", text))
-    return {
-        "default"
-        if element.strip().lower() in ("", "default")
-        else element.strip().capitalize(): _name(name.strip())
-        for element, _, name in pairs
-    }
-
-
-def _length(text: str) -> float:
-    if not 0.05 <= float(text) < math.inf:
-        raise ValueError
-    return float(text)
-
-
-def _one_of(what: str) -> dict[str, Any]:
-    return {
-        "type": _checked(lambda text: choice(what, text)),
-        "metavar": "{" + ",".join(CHOICES[what]) + "}",
-    }
-
-
-def _whole(what: str, lowest: int, highest: float = math.inf) -> dict[str, Any]:
-    return {
-        "type": _checked(lambda text: integer(what, int(text), lowest, highest), "an integer"),
-        "metavar": "N",
-    }
-
-
-_INDICES = {"type": _checked(_indices, "a list such as 1,2,5-8"), "metavar": "LIST"}
-_IRREPS = {"type": _checked(_irreps, "counts such as A1:2,B2:2"), "metavar": "IRREP:N,..."}
-_BASIS = {
-    "type": _checked(_basis, "a name from PySCF's library, or such as cc-pvdz,Fe:def2-tzvp"),
-    "metavar": "NAME",
-}
-_SWITCH: dict[str, Any] = {"action": "store_true"}
-
 #: Flags that define the reference: (flag, how to parse it, help).
 MOLECULE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
-    ("--basis", _BASIS, "for XYZ input; by element: cc-pvdz,Fe:def2-tzvp"),
-    ("--ecp", _BASIS, "effective core potential; a basis that is made for one brings it"),
+    ("--basis", values.BASIS, "for XYZ input; by element: cc-pvdz,Fe:def2-tzvp"),
+    ("--ecp", values.BASIS, "effective core potential; a basis that is made for one brings it"),
     ("--charge", {"type": int, "metavar": "N"}, "default 0"),
-    ("--spin", _whole("The spin", 0), "2S, the number of unpaired electrons; default 0"),
+    ("--spin", values.whole("The spin", 0), "2S, the number of unpaired electrons; default 0"),
     (
         "--unit",
         {"choices": ("angstrom", "bohr"), "type": str.lower},
         "of XYZ input; default angstrom",
     ),
-    ("--ghost", _INDICES, "atoms, counted from 1, that keep only their basis functions"),
-    ("--cartesian", _SWITCH, "Cartesian basis functions"),
+    ("--ghost", values.INDICES, "atoms, counted from 1, that keep only their basis functions"),
+    ("--cartesian", values.SWITCH, "Cartesian basis functions"),
     (
         "--symmetry",
         {"nargs": "?", "const": True, "metavar": "GROUP"},
@@ -156,21 +55,32 @@ MOLECULE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
     ),
     (
         "--irrep-nelec",
-        {"type": _checked(_occupations, "counts such as A1:6,B1:1+0"), "metavar": "IRREP:N,..."},
+        {
+            "type": values.checked(values.occupations, "counts such as A1:6,B1:1+0"),
+            "metavar": "IRREP:N,...",
+        },
         "with --symmetry: the SCF electrons of these irreps, or alpha+beta: A1:6,B1:1+0",
     ),
     ("--xc", {"metavar": "NAME"}, "Kohn-Sham orbitals from this functional; default Hartree-Fock"),
-    ("--restricted", _SWITCH, "ROHF or ROKS for an open shell, in place of UHF or UKS"),
-    ("--unrestricted", _SWITCH, "UHF or UKS for a closed shell"),
-    ("--stability", _SWITCH, "follow SCF instabilities downhill"),
-    ("--x2c", _SWITCH, "scalar-relativistic X2C Hamiltonian"),
-    ("--df-reference", _SWITCH, "density-fit the reference too: much faster for large molecules"),
-    ("--max-cycle", _whole("The number of cycles", 1), "SCF and CASSCF iterations; default 100"),
+    ("--restricted", values.SWITCH, "ROHF or ROKS for an open shell, in place of UHF or UKS"),
+    ("--unrestricted", values.SWITCH, "UHF or UKS for a closed shell"),
+    ("--stability", values.SWITCH, "follow SCF instabilities downhill"),
+    ("--x2c", values.SWITCH, "scalar-relativistic X2C Hamiltonian"),
+    (
+        "--df-reference",
+        values.SWITCH,
+        "density-fit the reference too: much faster for large molecules",
+    ),
+    (
+        "--max-cycle",
+        values.whole("The number of cycles", 1),
+        "SCF and CASSCF iterations; default 100",
+    ),
 ]
 ACTIVE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
     (
         "--cas",
-        {"type": _checked(_two, "two integers such as 6,6"), "metavar": "NELEC,NORB"},
+        {"type": values.checked(values.two, "two integers such as 6,6"), "metavar": "NELEC,NORB"},
         "CASSCF reference",
     ),
     (
@@ -178,24 +88,24 @@ ACTIVE_FLAGS: list[tuple[str, dict[str, Any], str]] = [
         {"nargs": "+", "action": "extend", "metavar": "LABEL"},
         'CASSCF on the orbitals of this character: "C 2pz"',
     ),
-    ("--active", _INDICES, "with --cas: the active SCF orbitals, counted from 0"),
-    ("--active-irreps", _IRREPS, "with --cas and --symmetry: active orbitals of each irrep"),
-    ("--core-irreps", _IRREPS, "with --active-irreps: core orbitals of each irrep"),
+    ("--active", values.INDICES, "with --cas: the active SCF orbitals, counted from 0"),
+    ("--active-irreps", values.IRREPS, "with --cas and --symmetry: active orbitals of each irrep"),
+    ("--core-irreps", values.IRREPS, "with --active-irreps: core orbitals of each irrep"),
     ("--state-irrep", {"metavar": "IRREP"}, "with --symmetry: the irrep of the CAS state"),
-    ("--casci", _SWITCH, "do not optimise the orbitals"),
+    ("--casci", values.SWITCH, "do not optimise the orbitals"),
     (
         "--states",
-        _whole("The number of states", 1, 100),
+        values.whole("The number of states", 1, 100),
         "average over N states; choose one with --root",
     ),
 ]
 _RPA_FLAGS: list[tuple[str, dict[str, Any], str]] = [
-    ("--integrals", _one_of("integrals"), "default df"),
-    ("--auxbasis", _BASIS, "default: the RI set of the basis"),
+    ("--integrals", values.one_of("integrals"), "default df"),
+    ("--auxbasis", values.BASIS, "default: the RI set of the basis"),
     (
         "--frozen",
         {
-            "type": _checked(_frozen, "a count, a list such as 0,1,5-8, or auto"),
+            "type": values.checked(values.frozen, "a count, a list such as 0,1,5-8, or auto"),
             "metavar": "N|LIST|auto",
         },
         "orbitals left uncorrelated; a list counts from 0",
@@ -205,8 +115,8 @@ _RPA_FLAGS: list[tuple[str, dict[str, Any], str]] = [
         {"type": float, "metavar": "X"},
         "rpax, pprpa, sosex: drop natural virtuals occupied less than X",
     ),
-    ("--root", _whole("The root", 0), "the CAS state, counted from 0"),
-    ("--allow-unconverged", _SWITCH, "use a reference that did not converge"),
+    ("--root", values.whole("The root", 0), "the CAS state, counted from 0"),
+    ("--allow-unconverged", values.SWITCH, "use a reference that did not converge"),
     ("--max-memory", {"type": float, "metavar": "MB"}, "limit for the whole process"),
     ("--scratch", {"metavar": "FOLDER"}, "for what does not fit in memory"),
 ]
@@ -242,7 +152,7 @@ def _command(commands: Any, name: str, summary: str, tol: float) -> tuple[Parser
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     rpa = parser.add_argument_group("RPA")
     several = {} if name == "converge" else {"nargs": "+", "action": "extend"}
-    rpa.add_argument("--method", **_one_of("method"), **several, help="default drpa")
+    rpa.add_argument("--method", **values.one_of("method"), **several, help="default drpa")
     rpa.add_argument(
         "--tol",
         type=float,
@@ -251,9 +161,9 @@ def _command(commands: Any, name: str, summary: str, tol: float) -> tuple[Parser
         help=f"numerical error allowed; default {tol:g}",
     )
     if name in ("energy", "scan"):
-        rpa.add_argument("--solver", **_one_of("solver"), help="default frequency")
+        rpa.add_argument("--solver", **values.one_of("solver"), help="default frequency")
     if name != "converge":
-        rpa.add_argument("--grid", **_one_of("grid"), help="default minimax")
+        rpa.add_argument("--grid", **values.one_of("grid"), help="default minimax")
         rpa.add_argument("--npoints", type=int, metavar="N", help="default: as many as --tol needs")
     groups = (
         rpa,
@@ -279,7 +189,7 @@ def build_parser() -> Parser:
     _, own = _command(commands, "energy", "compute correlation energies", Options.tol)
     own.add_argument(
         "--orders",
-        **_whole("The order", 2, HIGHEST_ORDER),
+        **values.whole("The order", 2, HIGHEST_ORDER),
         help="also print the energies of orders 2 to N",
     )
     own.add_argument(
@@ -299,10 +209,12 @@ def build_parser() -> Parser:
         "--npoints",
         dest="sizes",
         nargs="+",
-        **_INDICES,
+        **values.INDICES,
         help=f"default {','.join(map(str, STUDY_SIZES))}",
     )
-    own.add_argument("--grid", dest="grids", nargs="+", **_one_of("grid"), help="default both")
+    own.add_argument(
+        "--grid", dest="grids", nargs="+", **values.one_of("grid"), help="default both"
+    )
     own.add_argument(
         "--plasmon",
         action=argparse.BooleanOptionalAction,
@@ -318,10 +230,10 @@ def build_parser() -> Parser:
         "compute a curve over a bond length, or over the frames of an XYZ file",
         Options.tol,
     )
-    length = _checked(_length, "a length of 0.05 or more")
+    length = values.checked(values.length, "a length of 0.05 or more")
     own.add_argument(
         "--bond",
-        type=_checked(_two, "two atoms such as 1,2"),
+        type=values.checked(values.two, "two atoms such as 1,2"),
         metavar="I,J",
         help="atoms counted from 1; J moves, with its side of the bond",
     )
