@@ -10,11 +10,11 @@ import numpy as np
 from pyscf.fci import cistring
 from scipy import sparse
 
+from lsrpa.runtime.simd import LANES, sum_of_dots
 from lsrpa.runtime.threads import parallel_map, thread_count
 
 #: Up to this many strings, the one-spin Hamiltonian is faster as a dense matrix.
 _DENSE_STRINGS = 4000
-_COLUMNS = 256
 
 
 def string_count(norb: int, nelec: int) -> int:
@@ -72,52 +72,52 @@ def _one_spin_rows(
                 out[row, column] += 0.5 * sign * other_sign * eri[pq, rs]
 
 
+@numba.njit(cache=True, nogil=True)
+def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    buffer = np.zeros(rows * columns + LANES)
+    start = (LANES - np.int64(buffer.ctypes.data) // 8 % LANES) % LANES
+    return buffer[start : start + rows * columns].reshape(rows, columns)
+
+
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _add_opposite_spin(
     ci: np.ndarray,
     eri: np.ndarray,
     alpha_links: np.ndarray,
     beta_links: np.ndarray,
+    beta_signs: np.ndarray,
     rows: np.ndarray,
+    triangle: bool,
     out: np.ndarray,
 ) -> None:
-    """Add (pq|rs) E^alpha_pq E^beta_rs ci to some rows, by small products that fit the cache.
+    """Add (pq|rs) E^alpha_pq E^beta_rs ci to some rows, or their share of its lower triangle.
 
-    `beta_links` is (strings, 2, links): rs and the target, offset by the string count if the sign
-    is negative.
+    `beta_links` is (strings, links, 2): rs and the string reached. For each row, the alpha links
+    are laid out along the vector lanes, so that a beta link costs one short dot product.
     """
-    nlink, nbeta = alpha_links.shape[1], ci.shape[1]
-    sources = np.empty(nlink, np.int64)
-    buffer, sums = np.empty(nlink * _COLUMNS), np.empty(2 * nbeta)
-    all_couplings, all_products = np.empty((nlink, len(eri))), np.empty((_COLUMNS, len(eri)))
+    nbeta, moves = ci.shape[1], np.sum(alpha_links[0, :, 2] != 0)
+    width = (moves // LANES + 1) * LANES
+    couplings, gathered = _aligned_zeros(len(eri), width), _aligned_zeros(nbeta, width)
+    sources = np.empty(moves + 1, np.uint32)
     for row in rows:
-        # All number operators lead back to this row, and share one slot.
-        count = 1
-        sources[0], all_couplings[0] = row, 0.0
-        for k in range(nlink):
+        # All number operators lead back to this row, and share the first lane.
+        count, sources[0], couplings[:, 0] = 1, row, 0.0
+        for k in range(alpha_links.shape[1]):
             pq, _, source, sign = alpha_links[row, k]
             if source == row:
-                all_couplings[0] += eri[pq]
-            else:
-                sources[count] = source
                 for rs in range(len(eri)):
-                    all_couplings[count, rs] = sign * eri[pq, rs]
+                    couplings[rs, 0] += eri[pq, rs]
+            else:
+                for rs in range(len(eri)):
+                    couplings[rs, count] = sign * eri[pq, rs]
+                sources[count] = source
                 count += 1
-        sums[:] = 0.0
-        for first in range(0, nbeta, _COLUMNS):
-            width = min(_COLUMNS, nbeta - first)
-            gathered, products = buffer[: count * width].reshape(count, width), all_products[:width]
-            for k in range(count):
-                source_row = ci[sources[k], first : first + width]
-                for column in range(width):
-                    gathered[k, column] = source_row[column]
-            np.dot(gathered.T, all_couplings[:count], products)
-            for column in range(width):
-                pairs, targets = beta_links[first + column, 0], beta_links[first + column, 1]
-                for k in range(len(pairs)):
-                    sums[targets[k]] += products[column, pairs[k]]
         for column in range(nbeta):
-            out[row, column] += sums[column] - sums[nbeta + column]
+            for k in range(len(sources)):
+                gathered[column, k] = ci[sources[k], column]
+        for column in range(row + 1 if triangle else nbeta):
+            value = sum_of_dots(couplings, gathered, beta_links, beta_signs, column)  # type: ignore[call-arg]
+            out[row, column] += value / 2 if triangle and column == row else value
 
 
 class Hamiltonian:
@@ -135,8 +135,8 @@ class Hamiltonian:
         self._alpha_links, beta_links = (self._links(norb, n) for n in self._nelec)
         self._alpha = self._one_spin(self._alpha_links)
         self._beta = self._alpha if nalpha == nbeta else self._one_spin(beta_links)
-        targets = beta_links[:, :, 2] + len(beta_links) * (beta_links[:, :, 3] < 0)
-        self._beta_links = np.stack([beta_links[:, :, 0], targets], axis=1).astype(np.uint32)
+        self._beta_links = np.ascontiguousarray(beta_links[:, :, ::2], dtype=np.uint32)
+        self._beta_signs = np.ascontiguousarray(beta_links[:, :, 3], dtype=float)
 
     @staticmethod
     def _links(norb: int, nelec: int) -> np.ndarray:
@@ -152,6 +152,7 @@ class Hamiltonian:
         for start in range(0, count, 256):
             block = np.zeros((min(256, count - start), count))
             _one_spin_rows(links, h, self._eri, start, block)
+            block[np.arange(len(block)), start + np.arange(len(block))] -= self._shift / 2
             blocks.append(block if count <= _DENSE_STRINGS else sparse.csr_array(block))
         return np.vstack(blocks) if count <= _DENSE_STRINGS else sparse.vstack(blocks, "csr")
 
@@ -159,15 +160,16 @@ class Hamiltonian:
         """H ci. It is cheaper if ci is known to equal `parity` times its transpose."""
         ci = np.array(ci, order="C", copy=None if ci.flags.writeable else True)
         out = self._alpha @ ci
-        out += parity * out.T if parity else ci @ self._beta
-        out -= self._shift * ci
         if min(self._nelec) > 0:
-            tables = (self._eri, self._alpha_links, self._beta_links)
+            tables = (self._eri, self._alpha_links, self._beta_links, self._beta_signs)
             step = thread_count() if ci.size > 20_000 else 1
             parallel_map(
-                lambda rows: _add_opposite_spin(ci, *tables, rows, out),
+                lambda rows: _add_opposite_spin(ci, *tables, rows, parity != 0, out),
                 [np.arange(first, len(ci), step) for first in range(step)],
             )
+        if parity:
+            return out + out.T if parity > 0 else out - out.T
+        out += ci @ self._beta
         return out
 
     def spin_free_diagonal(self) -> np.ndarray:

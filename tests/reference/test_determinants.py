@@ -18,3 +18,16 @@ def test_hamiltonian_and_spin_match_pyscf(monkeypatch, nelec, dense):
     np.testing.assert_allclose(determinants.Hamiltonian(h1, eri, *nelec)(ci), expected, atol=1e-11)
     spin = determinants.spin_squared(ci, 6, *nelec)
     np.testing.assert_allclose(spin, spin_op.contract_ss(ci, 6, nelec), atol=1e-11)
+
+
+@pytest.mark.parametrize("parity", [1, -1])
+@pytest.mark.parametrize(("norb", "nalpha"), [(1, 1), (4, 0), (7, 3), (9, 2)])
+def test_shifted_product_with_a_symmetric_vector_matches_pyscf(norb, nalpha, parity):
+    rng, nelec = np.random.default_rng(0), (nalpha, nalpha)
+    sizes = (norb, norb * (norb + 1) // 2, determinants.string_count(norb, nalpha))
+    h1, eri, ci = (rng.standard_normal((n, n)) for n in sizes)
+    h1, eri, ci = h1 + h1.T, eri + eri.T, ci + parity * ci.T
+    absorbed = direct_spin1.absorb_h1e(h1, eri, norb, nelec, 0.5)
+    expected = direct_spin1.contract_2e(absorbed, ci, norb, nelec) - 3 * ci
+    image = determinants.Hamiltonian(h1, eri, *nelec, shift=3.0)(ci, parity)
+    np.testing.assert_allclose(image, expected, atol=1e-11)
