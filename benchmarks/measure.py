@@ -22,6 +22,8 @@ from benchmarks.references import System
 Record = dict[str, Any]
 #: Memory for the peers, in MB: enough that they never block or spill.
 _PEER_MEMORY = 16000
+#: Runs of fewer seconds scatter most, and are repeated.
+_SHORT = 16.0
 
 
 def _has_avx2() -> bool:
@@ -40,6 +42,7 @@ def measure(
 ) -> Record:
     """Time `program` on a converged reference. Integrals count; the reference calculation does not.
 
+    A short run is the median of three, each in a new process.
     After `patience` seconds the run is stopped, and its time is then only a lower bound.
     """
     references.prepare(system)
@@ -48,8 +51,15 @@ def measure(
         variables["OPENBLAS_CORETYPE"] = "Haswell"
     task = json.dumps([dataclasses.asdict(system), program, options, patience])
     command = [*launcher, sys.executable, "-m", "benchmarks.measure", task]
-    output = subprocess.run(command, env=variables, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(output.stdout.splitlines()[-1])
+
+    def once() -> Record:
+        output = subprocess.check_output(command, env=variables, text=True)
+        return json.loads(output.splitlines()[-1])
+
+    runs = [once()]
+    if runs[0]["seconds"] < _SHORT:
+        runs += [once(), once()]
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
 def _lsrpa(mf: Any, mc: Any, **options: Any) -> Record:
@@ -113,9 +123,10 @@ def _give_up(start: float) -> None:
 
 
 def _work(system: System, program: str, options: dict[str, Any], patience: float | None) -> None:
-    from pyscf import gto, scf
+    # Imports are not timed. Any SCF run loads all of PySCF; a cached reference does not.
+    from pyscf import __all__, gto, scf  # noqa: F401
 
-    import lsrpa.convergence  # imports are not timed
+    import lsrpa.convergence
     import lsrpa.rpa
 
     limit = _PEER_MEMORY if program.startswith("pyscf") else 4000

@@ -45,6 +45,12 @@ def biphenyl() -> Atoms:
     return _rings([(-_CC - 0.745, 0.0), (_CC + 0.745, 0.0)], 0.0)
 
 
+def distorted(atoms: Atoms) -> Atoms:
+    """A molecule in the xy plane, with every symmetry but that plane removed."""
+    shifts = np.random.default_rng(0).uniform(-0.02, 0.02, (len(atoms), 3)) * [1, 1, 0]
+    return [(s, tuple((xyz + d).tolist())) for (s, xyz), d in zip(atoms, shifts, strict=True)]
+
+
 def water_cluster(count: int) -> Atoms:
     """The `count` innermost sites of a cubic lattice of water molecules, 3 Angstrom apart."""
     sites = sorted(

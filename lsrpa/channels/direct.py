@@ -97,7 +97,7 @@ class DirectRing:
         residues = np.vstack([particle.residues, hole.residues])
 
         def panel(part: slice) -> np.ndarray:
-            return kernels.pole_integrals(integrals, orbital[part], residues[pole[part]].T.copy())
+            return kernels.pole_integrals(integrals, orbital[part], residues[pole[part]])
 
         return Transitions(energies[order], panel_width(len(energies)), panel)
 

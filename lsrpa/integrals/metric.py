@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
+
+from lsrpa.runtime.threads import limit, thread_count
 
 #: A function is dropped when the others reproduce all but this share of its Coulomb norm.
 _DEPENDENT = 1e-10
@@ -27,15 +27,13 @@ class Metric:
             factor = linalg.cholesky(coulomb, lower=True)
         self.matrix = np.asfortranarray(coulomb)
         self.factor = factor  # lower triangular, column-major
-
-    @functools.cached_property
-    def inverse(self) -> np.ndarray:
-        """The lower triangle of V^-1, with zeros above it."""
-        return lapack.dpotri(self.factor, lower=True)[0]
+        self.inverse = lapack.dpotri(factor, lower=True)[0]  # its lower triangle; zeros above
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """V^-1 times `vectors` (naux, n)."""
-        return linalg.cho_solve((self.factor, True), vectors, check_finite=False)
+        # For little work, SciPy's threads would only fight NumPy's, which run before and after.
+        with limit(1 if vectors.size * len(vectors) < 5e8 else thread_count()):
+            return linalg.cho_solve((self.factor, True), vectors, check_finite=False)
 
     def orthonormalise(self, vectors: np.ndarray) -> np.ndarray:
         """L^-1 times `vectors` (naux, n), with V = L L^T. A column-major input is overwritten."""

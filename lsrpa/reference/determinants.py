@@ -116,7 +116,7 @@ def _add_opposite_spin(
             for k in range(len(sources)):
                 gathered[column, k] = ci[sources[k], column]
         for column in range(row + 1 if triangle else nbeta):
-            value = sum_of_dots(couplings, gathered, beta_links, beta_signs, column)  # type: ignore[call-arg]
+            value: float = sum_of_dots(couplings, gathered, beta_links, beta_signs, column)  # type: ignore[call-arg]
             out[row, column] += value / 2 if triangle and column == row else value
 
 

@@ -48,12 +48,15 @@ def pair_propagator(poles: np.ndarray, residues: np.ndarray, frequency: float) -
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def pole_integrals(integrals: np.ndarray, orbitals: np.ndarray, residues: np.ndarray) -> np.ndarray:
-    """(P|L) = sum over x of residues[x, L] integrals[x, P, orbitals[L]]."""
+    """(P|L) = sum over x of residues[L, x] integrals[x, P, orbitals[L]]."""
     out, columns = np.zeros((integrals.shape[1], len(orbitals))), orbitals.astype(np.uint32)
     for p in range(len(out)):
-        for x in range(len(integrals)):
-            for state in range(len(columns)):
-                out[p, state] += residues[x, state] * integrals[x, p, columns[state]]
+        rows = integrals[:, p].T.copy()
+        for state in range(len(columns)):
+            total = 0.0
+            for x in range(len(integrals)):
+                total += residues[state, x] * rows[columns[state], x]
+            out[p, state] = total
     return out
 
 

@@ -10,6 +10,7 @@ from lsrpa.reference.model import ActiveSpace
 from lsrpa.runtime.context import Context
 from lsrpa.spectra.lanczos import Lanczos
 from lsrpa.spectra.model import RitzBlock, Sensitivity, Spectrum
+from lsrpa.spectra.parities import with_parities
 from lsrpa.spectra.sectors import sectors
 
 _ONE_ELECTRON = ("particle", "hole")
@@ -34,13 +35,16 @@ class SpectrumLibrary:
     """Runs Lanczos on rank 0 and shares the result, so that all ranks have the same phases."""
 
     def __init__(self, space: ActiveSpace) -> None:
-        self._space = space
+        self._labelled = bool(space.irreps.any())
+        self._space = space if self._labelled or not len(space) else with_parities(space)
         self._first: dict[str, Spectrum] = {}
         self._solved: Solved = {}
 
     def _join(self, name: str, blocks: tuple[RitzBlock, ...]) -> Spectrum:
         width = len(self._space) ** (1 if name in _ONE_ELECTRON else 2)
-        return Spectrum.join([block.spectrum for block in blocks], width)
+        spectrum = Spectrum.join([block.spectrum for block in blocks], width)
+        # Parities found within the active space need not hold for the other orbitals.
+        return Spectrum(spectrum.poles, spectrum.residues, spectrum.irreps * self._labelled)
 
     def first_step(self, name: str, context: Context) -> Spectrum:
         """A rough spectrum from one Lanczos step, with the exact total weight.

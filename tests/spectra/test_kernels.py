@@ -32,9 +32,9 @@ def test_pair_propagator(shape):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_pole_integrals(shape):
-    rng, residues = np.random.default_rng(0), spectrum(*shape)[1].T.copy()
+    rng, residues = np.random.default_rng(0), spectrum(*shape)[1]
     integrals, orbitals = rng.standard_normal((shape[1], 7, 4)), rng.integers(0, 4, shape[0])
-    twin = np.einsum("xpl,xl->pl", integrals[:, :, orbitals], residues)
+    twin = np.einsum("xpl,lx->pl", integrals[:, :, orbitals], residues)
     np.testing.assert_allclose(
         kernels.pole_integrals(integrals, orbitals, residues), twin, atol=1e-12
     )
