@@ -125,13 +125,8 @@ def mpi() -> Record:
 
 
 def ten_grids(system: System) -> Record:
-    study = measure(system, "converge", npoints=[6, 10, 16, 24, 40])
-    return {
-        "title": "ten grids against one, dRPA",
-        "ours": study,
-        "peer": "one grid",
-        "theirs": measure(system),
-    }
+    """Five sizes of each kind of grid, against a run with default options."""
+    return {"ten": measure(system, "converge", npoints=[6, 10, 16, 24, 40]), "one": measure(system)}
 
 
 def all_cases(folder: Path | None, stop_at: float | None = None) -> dict[str, Callable[[], Record]]:

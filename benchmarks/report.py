@@ -38,7 +38,7 @@ def _race_table(records: Record) -> str:
             against = [
                 race["peer"],
                 f"{above}{race['theirs']['seconds']:.1f}",
-                f"{above}{_ratio(race):.2f}",
+                f"{above}{_ratio(race):.1f}",
                 difference,
             ]
         rows.append(
@@ -62,6 +62,14 @@ def _race_table(records: Record) -> str:
             "difference (Eh)",
         ],
         rows,
+    )
+
+
+def _grids_table(grids: Record) -> str:
+    one, ten = grids["one"]["seconds"], grids["ten"]["seconds"]
+    return markdown(
+        ["one grid (s)", "ten grids (s)", "ratio"],
+        [[f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.1f}"]],
     )
 
 
@@ -168,6 +176,7 @@ def _mpi_table(mpi: Record) -> str:
 def tables(records: Record) -> str:
     sections = {"Against peers": _race_table(records)}
     builders = {
+        "grids": _grids_table,
         "scaling": _scaling_table,
         "fitting": _fitting_table,
         "fno": _fno_table,
@@ -183,9 +192,7 @@ def tables(records: Record) -> str:
 
 
 def draw(records: Record, path: Path) -> None:
-    races = [race for race in _races(records) if "theirs" in race and race["peer"] != "one grid"][
-        ::-1
-    ]
+    races = [race for race in reversed(_races(records)) if "theirs" in race]
     figure = Figure(figsize=(12, 4.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     labels = [f"{race['title']} / {race['peer']}".replace("$", r"\$") for race in races]
