@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks import cost_model
 from benchmarks.measure import Record
@@ -209,6 +210,9 @@ def draw(records: Record, path: Path) -> None:
             "o-",
             label=METHODS[method].label,
         )
+    right.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    right.xaxis.set_major_formatter("{x:g}")
+    right.xaxis.set_minor_formatter("")
     right.set(xlabel="basis functions (water clusters, cc-pVDZ)", ylabel="seconds")
     right.legend() if right.lines else right.remove()
     figure.savefig(path, dpi=100)
