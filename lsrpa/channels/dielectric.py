@@ -15,23 +15,10 @@ from scipy import linalg
 from scipy.linalg import blas, lapack
 
 from lsrpa.channels.base import EPSILON
+from lsrpa.channels.unit_matrices import unit_log_determinant
 from lsrpa.errors import InputError
 from lsrpa.integrals.metric import Metric
 from lsrpa.runtime.threads import limit
-
-
-def unit_log_determinant(factor: np.ndarray, diagonal: np.ndarray) -> float:
-    """ln det(1 + X) - tr X, from diag X and the lower Cholesky factor (overwritten) of 1 + X.
-
-    The pivots are rebuilt from the off-diagonal part, so a small X keeps its relative accuracy.
-    """
-    reciprocals = (1 / factor.diagonal()).astype(float)
-    np.fill_diagonal(factor, 0)
-    removed = np.einsum("ij,ij->i", factor, factor, dtype=float)
-    if factor.dtype == np.float32:  # take out the rounding of the pivot that scaled each column
-        bias = reciprocals**-2 / (1 + diagonal - removed) - 1
-        removed += np.einsum("ij,ij,j->i", factor, factor, bias.astype(np.float32))
-    return float(np.sum(np.log1p(diagonal - removed) - diagonal))
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:

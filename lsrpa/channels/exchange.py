@@ -32,9 +32,9 @@ from lsrpa.channels.dense import (
     reduce_ring,
     unstable,
 )
-from lsrpa.channels.dielectric import unit_log_determinant
 from lsrpa.channels.families import Family, assemble, energies_of
 from lsrpa.channels.problem import Problem
+from lsrpa.channels.unit_matrices import scale_to_unit, unit_log_determinant
 from lsrpa.integrals.factors import Factors
 from lsrpa.runtime.context import Context
 
@@ -73,17 +73,10 @@ def _total_shift(reduced: np.ndarray, energies: np.ndarray) -> float:
 
 def _off_diagonal_term(reduced: np.ndarray, frequency: float, work: np.ndarray) -> float:
     """ln det(M + w^2), less the part from the diagonal, in the precision of `work`."""
-    scale = (reduced.diagonal() + frequency**2) ** -0.5
-    for part in _strips(len(scale)):
-        strip = reduced[part.start :, part] * scale[part.start :, None] * scale[part]
-        if work.dtype == np.float32:  # products of tiny elements would be slow subnormal numbers
-            strip += 1e4
-            strip -= 1e4
-        work[part.start :, part] = strip
-    np.fill_diagonal(work, 1)
+    scale_to_unit(reduced, frequency**2, work)
     factorise = lapack.spotrf if work.dtype == np.float32 else lapack.dpotrf
-    factor, failed = factorise(work, lower=True, overwrite_a=True)
-    return math.nan if failed else unit_log_determinant(factor, np.zeros(len(scale)))
+    factor, failed = factorise(work, lower=True, overwrite_a=True, clean=False)
+    return math.nan if failed else unit_log_determinant(factor, np.zeros(len(work)))
 
 
 def _off_diagonal_terms(
