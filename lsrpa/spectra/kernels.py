@@ -24,15 +24,17 @@ def polarisability(poles: np.ndarray, residues: np.ndarray, frequencies: np.ndar
     return out
 
 
-@on_numba_threads
-@numba.njit(cache=True, parallel=True)
+@numba.njit(cache=True, nogil=True)
 def _divide_by_denominators(
     poles: np.ndarray, residues: np.ndarray, frequency: float
 ) -> np.ndarray:
-    """residues / (pole - i w), with real and imaginary parts side by side."""
+    """residues / (pole - i w), with real and imaginary parts side by side.
+
+    The threads go to the product that follows: a pool started here would spin against it.
+    """
     count, width = residues.shape
     out = np.empty((count, 2 * width))
-    for state in numba.prange(count):
+    for state in range(count):
         norm = 1 / (poles[state] ** 2 + frequency**2)
         for p in range(width):
             out[state, 2 * p] = residues[state, p] * poles[state] * norm
