@@ -80,7 +80,7 @@ def reduce_ring(ring: RingMatrices) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lowest_excitation(ring: RingMatrices, reduced: np.ndarray, work: np.ndarray) -> float:
-    """The lowest Omega, or the instability. `work` is a column-major array to overwrite."""
+    """The lowest Omega, or the instability. Column-major `work` gets the Cholesky factor of M."""
     work[...] = reduced
     factor, failed = lapack.dpotrf(work, lower=True, overwrite_a=True, clean=False)
     if failed:

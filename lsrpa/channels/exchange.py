@@ -84,12 +84,15 @@ def _off_diagonal_terms(
 ) -> tuple[np.ndarray, float]:
     """The term at each frequency, in single precision where `tol` allows, and the error from that.
 
+    `work` holds the Cholesky factor of M, and is overwritten.
+
     Single precision leaves a random relative error of about 2 eps / sqrt(size), independent between
     frequencies. The estimate is five times that, since a weight is about half its frequency.
     """
     size, terms, variance = len(reduced), np.empty(len(frequencies)), 0.0
     narrow = work.ravel("K").view(np.float32)[: size**2].reshape(size, size).T
-    largest = float(size)  # the term falls with the frequency, so each bounds the next
+    # The term falls with the frequency, so each bounds the next, starting from zero.
+    largest = abs(float(np.log(work.diagonal() ** 2 / reduced.diagonal()).sum()))
     for k in np.argsort(frequencies):
         unit = SINGLE_EPSILON * frequencies[k] / (2 * np.pi)
         cost = (unit * (5 * largest / math.sqrt(size) + softness[k])) ** 2
@@ -141,12 +144,18 @@ class ExchangeRing(BlockedChannel):
         return RingMatrices(block.spin, energies, plus, minus, self._gap, self._remedy)
 
     def span(self) -> Span:
-        """A guess: exchange can pull the lowest Omega far below the lowest bare energy."""
+        """A guess. Exchange can pull the lowest Omega far below the lowest bare energy, though less
+        so once the active space's own states are left out. The shifts are mostly the attraction
+        between particle and hole.
+        """
         energies = self._bare_energies()
         if not len(energies):
             return Span()
-        states = sum(self.multiplicities[block.spin] * len(block) for block in self._blocks)
-        return Span(float(energies.min()) / 6, 1.2 * float(energies.max()) + 2, 1.2 * states)
+        frame, tensor = self._frame, self._frame.factors.tensor
+        drop = 3.5 if frame.factors.nactive and not self._request.within_active else 6
+        attraction = abs(float(frame.particles.charge(tensor) @ frame.holes.charge(tensor)))
+        scale = 2.5 * sum(self.multiplicities.values()) * attraction
+        return Span(float(energies.min()) / drop, 1.2 * float(energies.max()) + 2, scale)
 
     def _sample_block(self, block: Block, frequencies: np.ndarray, tol: float) -> Samples:
         size = len(block)

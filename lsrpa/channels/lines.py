@@ -48,6 +48,12 @@ class Lines:
         poles = self.spectrum.residues @ tensor[:, self.active]
         return np.concatenate([tensor[:, self.inactive], poles], axis=1)
 
+    def charge(self, tensor: np.ndarray) -> np.ndarray:
+        """The factors (naux,) of the densities of all lines, added up."""
+        residues, active = self.spectrum.residues, tensor[self.active, self.active]
+        inactive = np.trace(tensor[self.inactive, self.inactive])
+        return inactive + np.tensordot(residues.T @ residues, active)
+
     def groups(self) -> list[Group]:
         groups = []
         for irrep in np.unique(self.orbital_irreps).tolist():
