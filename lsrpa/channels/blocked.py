@@ -39,6 +39,8 @@ class BlockedChannel(ABC):
     """A channel for singlet references whose matrices split by spin and by abelian irrep."""
 
     multiplicities: dict[str, int]
+    #: Enters the names of stored stages, so it must never change.
+    checkpoint_key: str
     _frame: Frame
     double_counting, scale = 0.0, 1.0
     #: Whether all ranks work on each block together, instead of taking one each.
@@ -68,7 +70,7 @@ class BlockedChannel(ABC):
     def _converge_spectra(self, problem: Problem, factors: Factors) -> None:
         """The N+1 and N-1 poles first: the other sectors couple to the lines that they make."""
         context, request, (inactive,) = self._context, self._request, problem.reference.sets
-        tol, key = request.spectra_tol / request.amplification, digest(type(self).__name__, request)
+        tol, key = request.spectra_tol / request.amplification, digest(self.checkpoint_key, request)
         names, others = ["particle", "hole"], self._sectors()
         rough = (problem.spectra.first_step(name, context) for name in names)
         wanted = sensitivities(Frame.of(factors, inactive.core, inactive.virtual, *rough), names)
@@ -117,7 +119,7 @@ class BlockedChannel(ABC):
 
     def sample(self, frequencies: np.ndarray, tol: float) -> Samples:
         context, done = self._context, {}
-        key = digest(type(self).__name__, self._request, tol, frequencies.astype(np.float32))
+        key = digest(self.checkpoint_key, self._request, tol, frequencies.astype(np.float32))
         stages = {block: f"block:{key}-{block.spin}-{block.irrep}" for block in self._blocks}
         for block, stage in stages.items():
             if context.has(stage):

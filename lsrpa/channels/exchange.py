@@ -104,6 +104,8 @@ def _off_diagonal_terms(
 
 
 class ExchangeRing(BlockedChannel):
+    checkpoint_key = "ExchangeRing"
+
     def __init__(self, problem: Problem, request: Request, spare: float, context: Context) -> None:
         self.multiplicities = {"singlet": 1, "triplet": 3}
         self._remedy = "Use a CAS reference with rpax-e, or drpa or pprpa on this reference."

@@ -34,6 +34,7 @@ def working_memory(nparticle: float, nhole: float, itemsize: int) -> float:
 
 
 class Ladder(BlockedChannel):
+    checkpoint_key = "Ladder"
     cooperative = True
 
     def __init__(self, problem: Problem, request: Request, spare: float, context: Context) -> None:

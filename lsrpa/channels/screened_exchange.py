@@ -77,6 +77,8 @@ def _dress(
 
 
 class ScreenedExchange(BlockedChannel):
+    checkpoint_key = "ScreenedExchange"
+
     def __init__(self, problem: Problem, request: Request, spare: float, context: Context) -> None:
         self.multiplicities = {"singlet": 1}
         super().__init__(problem, request, spare, context)
