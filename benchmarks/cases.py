@@ -83,7 +83,7 @@ def fitting_error() -> Record:
     """Fitted and exact correlation energies of water, on RHF and on CASCI(4,4)."""
     import lsrpa
     from benchmarks.references import load
-    from lsrpa.options import METHODS
+    from lsrpa.driver.options import METHODS
 
     table: Record = {method: {} for method in METHODS}
     for basis in ("cc-pvdz", "cc-pvtz"):

@@ -126,8 +126,8 @@ def _work(system: System, program: str, options: dict[str, Any], patience: float
     # Imports are not timed. Any SCF run loads all of PySCF; a cached reference does not.
     from pyscf import __all__, gto, scf  # noqa: F401
 
-    import lsrpa.convergence
-    import lsrpa.rpa
+    import lsrpa.workflows.convergence
+    import lsrpa.workflows.rpa
 
     limit = _PEER_MEMORY if program.startswith("pyscf") else 4000
     mf, mc = references.load(system, symmetry=options.pop("symmetry", False), max_memory=limit)

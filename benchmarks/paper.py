@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto, mcscf, scf
 
-from lsrpa.reference.following import carry
+from lsrpa.setup.following import carry
 
 #: The paper's columns: the reference that each uses, and lsrpa's method.
 COLUMNS = {

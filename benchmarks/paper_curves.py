@@ -22,7 +22,7 @@ import lsrpa
 from benchmarks import paper
 from benchmarks.paper import COLUMNS, MOLECULES, SAME_SOLUTION, Molecule
 from benchmarks.references import CACHE
-from lsrpa.options import METHODS
+from lsrpa.driver.options import METHODS
 
 AGREEMENT = 2e-5
 Curve = dict[float, dict[str, float]]

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from benchmarks import cost_model
 from benchmarks.measure import Record
-from lsrpa.options import METHODS
+from lsrpa.driver.options import METHODS
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

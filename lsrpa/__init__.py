@@ -10,12 +10,16 @@ from lsrpa.errors import InputError, InstabilityError, LsrpaError, LsrpaWarning,
 from lsrpa.result import Result
 
 if TYPE_CHECKING:
-    from lsrpa.convergence import converge
-    from lsrpa.plots import plot_integrand
-    from lsrpa.rpa import RPA
+    from lsrpa.io.plots import plot_integrand
+    from lsrpa.workflows.convergence import converge
+    from lsrpa.workflows.rpa import RPA
 
 #: These load PySCF and Numba, which `lsrpa --help` must not wait for.
-_LAZY = {"RPA": "lsrpa.rpa", "converge": "lsrpa.convergence", "plot_integrand": "lsrpa.plots"}
+_LAZY = {
+    "RPA": "lsrpa.workflows.rpa",
+    "converge": "lsrpa.workflows.convergence",
+    "plot_integrand": "lsrpa.io.plots",
+}
 
 __all__ = [
     "RPA",

@@ -15,7 +15,7 @@ import nbformat
 import pytest
 
 from lsrpa.cli.arguments import build_parser
-from lsrpa.options import NAMES
+from lsrpa.driver.options import NAMES
 from tests.commands import ONE_THREAD, spawn
 
 ROOT = Path(__file__).parents[1]

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 from lsrpa._version import __version__
 from lsrpa.cli import values
+from lsrpa.driver.options import HIGHEST_ORDER, STUDY_SIZES, STUDY_TOL, Options
 from lsrpa.errors import InputError
-from lsrpa.options import HIGHEST_ORDER, STUDY_SIZES, STUDY_TOL, Options
 
 
 class Parser(argparse.ArgumentParser):

@@ -7,12 +7,12 @@ from argparse import Namespace
 from lsrpa.cli import sizing
 from lsrpa.cli.console import OK, Console
 from lsrpa.cli.job import Job, methods_of, rpa_options
-from lsrpa.convergence import Row, converge
+from lsrpa.driver.options import CHOICES, STUDY_SIZES
 from lsrpa.io.inputs import read_input
-from lsrpa.options import CHOICES, STUDY_SIZES
-from lsrpa.outputs import check_writable
-from lsrpa.plots import check_plot_path
-from lsrpa.runtime.team import Team
+from lsrpa.io.outputs import check_writable
+from lsrpa.io.plots import check_plot_path
+from lsrpa.runtime.processes import Processes
+from lsrpa.workflows.convergence import Row, converge
 
 
 def run(args: Namespace, console: Console) -> int:
@@ -22,7 +22,7 @@ def run(args: Namespace, console: Console) -> int:
         check_plot_path(path)
     methods, job = methods_of(args), Job(read_input(args.file), args)
     solver = "plasmon" if args.plasmon else "frequency"
-    sizing.refuse_if_none_can_run(sizing.forecast(job, methods, args, Team(), solver=solver))
+    sizing.refuse_if_none_can_run(sizing.forecast(job, methods, args, Processes(), solver=solver))
     job.run()
     study = converge(
         job.reference,

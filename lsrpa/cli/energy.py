@@ -5,15 +5,15 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from lsrpa import report
 from lsrpa.cli import molecule, sizing
 from lsrpa.cli.console import BAD_INPUT, OK, PARTLY_FAILED, Console
 from lsrpa.cli.job import Job, methods_of, rpa_options
 from lsrpa.cli.methods import Outcome, as_json, run_methods
+from lsrpa.driver.options import METHODS
+from lsrpa.io import report
 from lsrpa.io.inputs import read_input
-from lsrpa.options import METHODS
-from lsrpa.rpa import RPA
-from lsrpa.runtime.team import import_mpi, make_team
+from lsrpa.runtime.processes import import_mpi, make_processes
+from lsrpa.workflows.rpa import RPA
 
 
 def _show(outcome: Outcome, console: Console) -> None:
@@ -27,15 +27,15 @@ def _show(outcome: Outcome, console: Console) -> None:
 
 def run(args: Namespace, console: Console) -> int:
     comm = import_mpi().COMM_WORLD if args.mpi else None
-    team, jobs = make_team(comm), list[Job]()
-    console.speaks, methods = team.rank == 0, team.from_root(lambda: methods_of(args))
+    processes, jobs = make_processes(comm), list[Job]()
+    console.speaks, methods = processes.rank == 0, processes.from_root(lambda: methods_of(args))
 
     def plan() -> dict[str, Any]:
         jobs.append(Job(read_input(args.file), args))
-        return sizing.forecast(jobs[0], methods, args, team)
+        return sizing.forecast(jobs[0], methods, args, processes)
 
-    with team.guard():
-        outlook = team.from_root(plan)
+    with processes.guard():
+        outlook = processes.from_root(plan)
         if args.dry_run:
             console.document("dry-run", outlook) if args.json else console.show(
                 sizing.describe(outlook)
@@ -44,7 +44,7 @@ def run(args: Namespace, console: Console) -> int:
                 console.warn(refusal)
             return OK
         sizing.refuse_if_none_can_run(outlook)
-        if team.from_root(lambda: jobs[0].run_or_restore()):
+        if processes.from_root(lambda: jobs[0].run_or_restore()):
             console.remark(f"continuing from {args.checkpoint}")
         if jobs and not args.json:
             console.show(molecule.describe(jobs[0].mf.mol))

@@ -12,15 +12,15 @@ import numpy as np
 from lsrpa.cli import active_space, molecule, stored_orbitals
 from lsrpa.cli.arguments import reference_settings
 from lsrpa.cli.scf import converge_scf, from_hamiltonian, make_scf, wants_cas
+from lsrpa.driver.options import NAMES, Options
 from lsrpa.errors import InputError, LsrpaWarning
 from lsrpa.io.fcidump import Hamiltonian
 from lsrpa.io.inputs import Input
 from lsrpa.io.wavefunction import Wavefunction
-from lsrpa.options import NAMES, Options
-from lsrpa.reference.following import run_cas_from
 from lsrpa.reference.objects import check_finished
 from lsrpa.runtime.checkpoint import Checkpoint
 from lsrpa.runtime.memory import MB, resident
+from lsrpa.setup.following import run_cas_from
 
 Arrays = dict[str, np.ndarray]
 _NOT_FOR_ORBITALS = ("unit", "ghost", "cartesian", "stability", "irrep_nelec")

@@ -13,7 +13,7 @@ from typing import Any
 
 from lsrpa.cli.arguments import build_parser
 from lsrpa.cli.console import BAD_INPUT, FAILED, INTERRUPTED, Console
-from lsrpa.errors import InputError, LsrpaError, LsrpaWarning
+from lsrpa.errors import InputError, LsrpaError, LsrpaWarning, speaking_in_flags
 
 
 def _is_first_rank(argv: Sequence[str]) -> bool:
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = build_parser().parse_args(argv)
         # Standard output is for results alone, whatever a library prints.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr), speaking_in_flags():
             warnings.simplefilter("always", LsrpaWarning)
             warnings.showwarning = show_warning
             return importlib.import_module(f"lsrpa.cli.{args.command}").run(args, console)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from lsrpa.cli.console import in_flags
+from lsrpa.driver.options import METHODS
 from lsrpa.errors import InputError, InstabilityError
-from lsrpa.options import METHODS
 from lsrpa.result import Result
-from lsrpa.rpa import RPA
+from lsrpa.workflows.rpa import RPA
 
 
 @dataclass

@@ -12,21 +12,21 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from lsrpa import plots, report
 from lsrpa.cli import sizing
 from lsrpa.cli.arguments import reference_settings
 from lsrpa.cli.console import OK, PARTLY_FAILED, Console, in_flags
 from lsrpa.cli.job import Arrays, Job, methods_of, rpa_options
 from lsrpa.cli.methods import as_json, run_methods
 from lsrpa.cli.scan_path import scan_path
+from lsrpa.driver.options import METHODS, Options
 from lsrpa.errors import InputError, LsrpaWarning, ResourceError, UnconvergedError
+from lsrpa.io import plots, report
 from lsrpa.io.inputs import read_input
+from lsrpa.io.outputs import check_writable, write_csv
 from lsrpa.io.scan_store import ScanStore
-from lsrpa.options import METHODS, Options
-from lsrpa.outputs import check_writable, write_csv
-from lsrpa.rpa import RPA
+from lsrpa.runtime.processes import Processes
 from lsrpa.runtime.records import digest
-from lsrpa.runtime.team import Team
+from lsrpa.workflows.rpa import RPA
 
 _CSV_HEADER = ("coordinate", "method", "status", "e_ref", "e_corr", "e_tot", "e_error")
 _ENERGY_OPTIONS = (
@@ -132,7 +132,7 @@ def run(args: Namespace, console: Console) -> int:
         console.remark(f"{len(store.points)} of {len(frames)} points are in {path} already")
     for k in range(len(store.points), len(frames)):
         job = Job([frames[k]], args)
-        sizing.refuse_if_none_can_run(sizing.forecast(job, methods, args, Team()))
+        sizing.refuse_if_none_can_run(sizing.forecast(job, methods, args, Processes()))
         with warnings.catch_warnings(record=True) as caught:
             point, carried = _compute(job, store.carried, methods, args)
         notes = list(dict.fromkeys(str(w.message) for w in caught if w.category is LsrpaWarning))

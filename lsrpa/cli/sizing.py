@@ -6,29 +6,29 @@ import math
 from argparse import Namespace
 from typing import Any
 
-from lsrpa import report
 from lsrpa.cli.job import Job, rpa_options
+from lsrpa.driver.options import Options
+from lsrpa.driver.preparation import InputSummary, check_fits, check_method_applies, is_open_shell
+from lsrpa.driver.session import budget_for
 from lsrpa.errors import InputError
-from lsrpa.options import Options
-from lsrpa.preparation import Outline, check_fits, check_method_applies, is_open_shell
-from lsrpa.reference.intake import Intake
+from lsrpa.io import report
+from lsrpa.reference.inspection import Inspection
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.memory import MB, RESERVE, resident
-from lsrpa.runtime.team import Team
-from lsrpa.session import budget_for
+from lsrpa.runtime.processes import Processes
 
 
 def forecast(
-    job: Job, methods: list[str], args: Namespace, team: Team, **changes: Any
+    job: Job, methods: list[str], args: Namespace, processes: Processes, **changes: Any
 ) -> dict[str, Any]:
     """Each method's entry has a `refusal`: None, or why it cannot run."""
     base = Options().replace(**rpa_options(args) | changes)
-    outline = Outline.of(Intake.of(job.reference, base.frozen, base.root), base)
-    context = Context(team, budget_for(base.max_memory, job.reference.max_memory, team))
-    shape, held, plans = outline.shape, resident() + RESERVE, []
+    summary = InputSummary.of(Inspection.of(job.reference, base.frozen, base.root), base)
+    context = Context(processes, budget_for(base.max_memory, job.reference.max_memory, processes))
+    shape, held, plans = summary.shape, resident() + RESERVE, []
     for method in methods:
         options, refusal = base.replace(method=method), None
-        plan = outline.plan(options, team.size, team.threads())
+        plan = summary.plan(options, processes.size, processes.threads())
         try:
             check_method_applies(options, is_open_shell(shape))
             check_fits(plan, options, context)
@@ -46,12 +46,12 @@ def forecast(
         )
     sizes = {
         "basis": shape.nao,
-        "auxiliary": outline.naux,
+        "auxiliary": summary.naux,
         "frozen": shape.nfrozen,
         "core": shape.ncore[0],
     }
-    sizes |= {"active": shape.nactive, "virtual": shape.nvirtual[0], "ranks": team.size}
-    return {"reference": shape.kind, "sizes": sizes, "auxbasis": outline.auxbasis, "plans": plans}
+    sizes |= {"active": shape.nactive, "virtual": shape.nvirtual[0], "ranks": processes.size}
+    return {"reference": shape.kind, "sizes": sizes, "auxbasis": summary.auxbasis, "plans": plans}
 
 
 def refuse_if_none_can_run(outlook: dict[str, Any]) -> None:

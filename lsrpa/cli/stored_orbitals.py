@@ -12,8 +12,8 @@ from lsrpa.cli import active_space, molecule
 from lsrpa.cli.scf import make_scf, wants_cas
 from lsrpa.errors import InputError, LsrpaWarning
 from lsrpa.io.wavefunction import Wavefunction
-from lsrpa.reference.following import carry
 from lsrpa.reference.objects import is_kohn_sham, kind_of
+from lsrpa.setup.following import carry
 
 _MISSING = (
     "The file does not say how its orbitals were made: give the same --xc, --x2c, --df-reference, "

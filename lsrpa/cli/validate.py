@@ -5,15 +5,15 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from lsrpa import report
 from lsrpa.cli import sizing
 from lsrpa.cli.console import FAILED, OK, PARTLY_FAILED, Console
 from lsrpa.cli.job import Job, methods_of, rpa_options
+from lsrpa.driver.options import CHOICES
 from lsrpa.errors import InputError, InstabilityError
+from lsrpa.io import report
 from lsrpa.io.inputs import read_input
-from lsrpa.options import CHOICES
-from lsrpa.rpa import RPA
-from lsrpa.runtime.team import Team
+from lsrpa.runtime.processes import Processes
+from lsrpa.workflows.rpa import RPA
 
 _SOLVERS = CHOICES["solver"]
 
@@ -45,7 +45,7 @@ def _row(entry: dict[str, Any]) -> list[str]:
 
 def run(args: Namespace, console: Console) -> int:
     methods, job = methods_of(args), Job(read_input(args.file), args)
-    for plan in sizing.forecast(job, methods, args, Team(), solver="riccati")["plans"]:
+    for plan in sizing.forecast(job, methods, args, Processes(), solver="riccati")["plans"]:
         if plan["refusal"]:
             raise InputError(
                 plan["refusal"].replace('use solver="frequency"', "validate on a smaller molecule")

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from lsrpa.driver.options import CHOICES, choice, integer
 from lsrpa.errors import InputError
-from lsrpa.options import CHOICES, choice, integer
 
 
 def checked(convert: Callable[[str], Any], expected: str = "") -> Callable[[str], Any]:

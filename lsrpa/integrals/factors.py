@@ -42,7 +42,7 @@ class Factors:
 def build_factors(source: Source, reference: Reference, context: Context) -> Factors:
     (inactive,) = reference.sets
     coeff = np.hstack([inactive.core.coeff, reference.active.coeff, inactive.virtual.coeff])
-    size, first = coeff.shape[1], context.team.share(source.naux).start
+    size, first = coeff.shape[1], context.processes.share(source.naux).start
     tensor = np.zeros((size, size, source.naux))
 
     def place(row: int, blocks: list[np.ndarray]) -> None:
@@ -51,7 +51,7 @@ def build_factors(source: Source, reference: Reference, context: Context) -> Fac
     transform(
         source, [(coeff, coeff)], place, (context.budget.available() - tensor.nbytes) / 2, context
     )
-    context.team.total(tensor)
+    context.processes.total(tensor)
     if source.metric is not None:
         for p in range(size):
             lower = source.metric.orthonormalise(tensor[p, : p + 1].T).T

@@ -9,9 +9,9 @@ import numpy as np
 from pyscf import gto
 from pyscf.gto import moleintor
 
-from lsrpa.integrals import three_centre
+from lsrpa.integrals.compiled import three_centre
+from lsrpa.integrals.compiled.shell_pairs import ShellPairs
 from lsrpa.integrals.metric import Metric
-from lsrpa.integrals.shell_pairs import ShellPairs
 from lsrpa.runtime.workspace import Workspace
 
 #: Up to this many basis functions, libcint is done before the vectorised code is set up.

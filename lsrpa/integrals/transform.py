@@ -34,7 +34,7 @@ def transform(
     `blocks` holds (P|left right) for each pair, and `row` counts from the start of the share.
     Blocks are sized to stay within `room` bytes, and so are the source's tables.
     """
-    share = context.team.share(source.naux)
+    share = context.processes.share(source.naux)
     npairs = sum(left.shape[1] * right.shape[1] for left, right in pairs)
     read, workspace = source.open(room), Workspace()
     fixed, one_row = block_memory(0, source.nao, 0), block_memory(1, source.nao, npairs)

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lsrpa.integrals.compiled.three_centre import gather
 from lsrpa.integrals.factors import Factors
 from lsrpa.integrals.metric import Metric
 from lsrpa.integrals.sources import Source
-from lsrpa.integrals.three_centre import gather
 from lsrpa.integrals.transform import transform
 from lsrpa.reference.model import Reference
 from lsrpa.runtime.context import Context
@@ -44,9 +44,9 @@ class TransitionIntegrals:
     def whole(self, context: Context) -> Iterator[np.ndarray]:
         """The arrays over all of P, one at a time, as `restore` reads them. Collective."""
         for k in range(len(self.panels)):
-            yield context.team.stack(self.panels[k], self.naux)
+            yield context.processes.stack(self.panels[k], self.naux)
         for array in (*self.mixed, self.within):
-            yield context.team.stack(array, self.naux)
+            yield context.processes.stack(array, self.naux)
 
 
 class _Builder:
@@ -61,7 +61,7 @@ class _Builder:
         )
         order, width = np.argsort(gaps, kind="stable"), panel_width(len(gaps))
         self._order, self._width, self._workspace = order.astype(np.uint32), width, Workspace()
-        share = context.team.share(naux)
+        share = context.processes.share(naux)
         rows = share.stop - share.start
         store = PanelStore(context.budget.available() - spare, context.scratch)
         for start in range(0, len(order), width):
@@ -114,7 +114,7 @@ def from_factors(
     """Take the integrals from factors that another method has built."""
     naux = factors.tensor.shape[2]
     builder = _Builder(reference, naux, None, spare, context)
-    mine = factors.tensor[: factors.active.stop, factors.ncore :, context.team.share(naux)]
+    mine = factors.tensor[: factors.active.stop, factors.ncore :, context.processes.share(naux)]
     for row in range(0, mine.shape[2], 32):
         builder.place(row, [mine[:, :, row : row + 32].transpose(2, 0, 1)])
     return builder.result
@@ -129,7 +129,7 @@ def restore(
 ) -> TransitionIntegrals:
     """Take this rank's share of the arrays that `TransitionIntegrals.whole` gave."""
     result = _Builder(reference, source.naux, source.metric, spare, context).result
-    share, rest = context.team.share(source.naux), [*result.mixed, result.within]
+    share, rest = context.processes.share(source.naux), [*result.mixed, result.within]
     for k, array in enumerate(arrays):
         if k < len(result.panels):
             result.panels.write(k, 0, array[share])

@@ -12,7 +12,7 @@ import numpy as np
 from pyscf.data.elements import ELEMENTS
 
 from lsrpa.errors import InputError
-from lsrpa.integrals.hermite import monomials
+from lsrpa.integrals.compiled.hermite import monomials
 from lsrpa.io import text
 from lsrpa.io.wavefunction import MAX_FUNCTIONS, Wavefunction
 from lsrpa.io.xyz import GHOST

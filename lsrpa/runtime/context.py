@@ -15,7 +15,7 @@ from tqdm import tqdm
 from lsrpa.errors import StorageError
 from lsrpa.runtime.checkpoint import Checkpoint
 from lsrpa.runtime.memory import Budget
-from lsrpa.runtime.team import Team
+from lsrpa.runtime.processes import Processes
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class _Bar(tqdm):
 class Context:
     """The services of one run. Methods that touch the checkpoint are collective."""
 
-    team: Team = field(default_factory=Team)
+    processes: Processes = field(default_factory=Processes)
     budget: Budget = field(default_factory=lambda: Budget(float("inf")))
     scratch: str | None = None
     log: Callable[[str], None] = lambda message: None
@@ -61,7 +61,7 @@ class Context:
 
     def has(self, stage: str) -> bool:
         """Whether the checkpoint holds `stage`. If so, it is logged as restored."""
-        if not (self.saving and self.team.from_root(lambda: stage in self._file())):
+        if not (self.saving and self.processes.from_root(lambda: stage in self._file())):
             return False
         self.restored.append(stage.split(":")[0])
         self.log(f"{self.restored[-1]}: restored from the checkpoint")
@@ -69,12 +69,12 @@ class Context:
 
     def load(self, stage: str, kind: Any) -> Any:
         with self.timed("checkpoint"):
-            return self.team.from_root(lambda: self._file().load(stage, kind))
+            return self.processes.from_root(lambda: self._file().load(stage, kind))
 
     def load_bulk(self, stage: str) -> Iterator[np.ndarray]:
         """A stage's large arrays, in turn, on every rank."""
-        arrays = self._file().bulk(stage) if self.team.rank == 0 else iter(())
-        while (array := self.team.from_root(lambda: next(arrays, None))) is not None:
+        arrays = self._file().bulk(stage) if self.processes.rank == 0 else iter(())
+        while (array := self.processes.from_root(lambda: next(arrays, None))) is not None:
             yield array
 
     def save(self, stage: str, record: Any = None, bulk: Iterable[np.ndarray] = ()) -> None:
@@ -85,7 +85,7 @@ class Context:
 
         def write() -> None:
             try:
-                if self.team.rank == 0:
+                if self.processes.rank == 0:
                     self._file().save(stage, record, arrays)
             except StorageError:
                 for _ in arrays:  # keep step with the other ranks before reporting
@@ -95,7 +95,7 @@ class Context:
                 pass
 
         with self.timed("checkpoint"):
-            self.team.from_each(write)
+            self.processes.from_each(write)
         self.log(f"{stage.split(':')[0]}: saved to the checkpoint")
 
     def stage(self, stage: str, kind: Any, work: Callable[[], T]) -> T:

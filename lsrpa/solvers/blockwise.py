@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from lsrpa.channels.base import Channel
-from lsrpa.channels.dense import Matrices
+from lsrpa.methods.dense import Matrices
+from lsrpa.methods.protocol import Channel
 from lsrpa.solvers.solution import Solution
 
 

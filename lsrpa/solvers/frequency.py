@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import quadrature
-from lsrpa.channels.base import Channel, Span
+from lsrpa.methods.protocol import Channel, SpectralRange
 from lsrpa.solvers.solution import Solution
 from quadrature import Grid
 from quadrature.grid import measured_error
@@ -23,7 +23,7 @@ _DIRECT_POINTS = 64
 GridChoice = tuple[str, int | None]
 
 
-def _grid(choice: GridChoice, span: Span, tol: float) -> Grid:
+def _grid(choice: GridChoice, span: SpectralRange, tol: float) -> Grid:
     (make, size_for), npoints = GRIDS[choice[0]], choice[1]
     return make(npoints or size_for(tol / max(span.scale, tol), span.lo, span.hi), span.lo, span.hi)
 
@@ -33,7 +33,7 @@ def integrate(
     choices: Sequence[GridChoice],
     grid_tol: float,
     sample_tol: float,
-    known: Span | None = None,
+    known: SpectralRange | None = None,
 ) -> list[Solution]:
     """The channel's energy on each grid. `known` is the span that an earlier attempt found.
 

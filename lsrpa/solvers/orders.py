@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lsrpa.channels.base import Channel
+from lsrpa.methods.protocol import Channel
 from lsrpa.solvers.riccati import Equation
 
 

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from lsrpa.channels.base import EPSILON
-from lsrpa.channels.dense import (
+from lsrpa.methods.dense import (
     LadderMatrices,
     Matrices,
     RingMatrices,
@@ -15,6 +14,7 @@ from lsrpa.channels.dense import (
     reduce_ring,
     unstable,
 )
+from lsrpa.methods.protocol import EPSILON
 from lsrpa.solvers.blockwise import BlockEnergy
 
 

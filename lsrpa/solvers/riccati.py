@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsrpa.channels.base import EPSILON
-from lsrpa.channels.dense import (
+from lsrpa.methods.dense import (
     Matrices,
     RingMatrices,
     definite_ladder,
     lowest_excitation,
     reduce_ring,
 )
+from lsrpa.methods.protocol import EPSILON
 from lsrpa.solvers.blockwise import BlockEnergy
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsrpa.channels.base import Span
+from lsrpa.methods.protocol import SpectralRange
 from quadrature import Grid
 
 
@@ -15,6 +15,6 @@ class Solution:
     energies: dict[str, float]  # by spin block, each counted once
     errors: dict[str, float]  # by source, in Eh, multiplicities included
     amplification: float
-    span: Span | None = None
+    span: SpectralRange | None = None
     grid: Grid | None = None
     integrand: np.ndarray | None = None  # summed over the blocks

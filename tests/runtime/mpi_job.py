@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 import lsrpa
-from lsrpa.channels import polarisability
-from lsrpa.runtime import team
+from lsrpa.methods.drpa import polarisability_pi0 as polarisability
+from lsrpa.runtime import processes as processes
 from tests.systems import METHODS, WATER, cas, hf, uhf
 
 CASES = {
@@ -53,7 +53,7 @@ def fail_on_rank_one(comm):
 
 
 def large_messages(comm):
-    ranks, size = team.MpiTeam(comm), 2**28 + 5  # over 2 GiB
+    ranks, size = processes.MpiProcesses(comm), 2**28 + 5  # over 2 GiB
     sent = ranks.from_root(lambda: np.full(size, 2.0))
     return [float(sent[-1]), float(ranks.total(sent).sum() / size)]
 
@@ -61,7 +61,7 @@ def large_messages(comm):
 if __name__ == "__main__":
     world = MPI.COMM_WORLD
     if sys.argv[1] == "outcomes":
-        team.MESSAGE_LENGTH, polarisability._TILE = 1000, 32  # as if the molecules were large
+        processes.MESSAGE_LENGTH, polarisability._TILE = 1000, 32  # as if the molecules were large
     result = globals()[sys.argv[1]](world)
     assert world.allgather(result) == [result] * world.size
     if world.rank == 0:

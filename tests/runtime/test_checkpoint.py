@@ -10,14 +10,15 @@ import numpy as np
 import pytest
 
 from lsrpa import RPA, InputError
-from lsrpa.channels import polarisability, problem
-from lsrpa.channels.direct import DirectRing
-from lsrpa.channels.exchange import ExchangeRing
+from lsrpa.active.fci.lanczos import Lanczos
 from lsrpa.cli.job import Job
 from lsrpa.integrals import transitions
-from lsrpa.reference.intake import Intake
+from lsrpa.methods import problem
+from lsrpa.methods.drpa import polarisability_pi0 as polarisability
+from lsrpa.methods.drpa.ring import DirectRing
+from lsrpa.methods.rpax import ExchangeRing
+from lsrpa.reference.inspection import Inspection
 from lsrpa.runtime import checkpoint
-from lsrpa.spectra.lanczos import Lanczos
 from tests.commands import COMMAND, lsrpa, spawn
 from tests.systems import cas, hf, ks
 
@@ -40,7 +41,7 @@ main(sys.argv[2:])
 # The stages of MR-dRPA in order, each with the function that would redo it.
 STAGES = [
     (Job, "run"),
-    (Intake, "convert"),
+    (Inspection, "convert"),
     (transitions, "from_source"),
     None,  # the N+1 and N-1 spectra, which share a function with the next
     (Lanczos, "converge"),

@@ -50,7 +50,7 @@ def starved(monkeypatch):
     """Every store spills, and the polarisability takes one pass for each frequency."""
     monkeypatch.setattr(Budget, "available", lambda self: 0.0)
     monkeypatch.setattr(Budget, "require", lambda *_: None)
-    monkeypatch.setattr("lsrpa.preparation.resident", lambda: 4e9)
+    monkeypatch.setattr("lsrpa.driver.preparation.resident", lambda: 4e9)
 
 
 @pytest.mark.parametrize("method", ["drpa", "pprpa"])
@@ -81,7 +81,7 @@ def test_full_scratch_disk(starved, monkeypatch):
 
 
 def test_dense_solver_refuses_before_any_work(monkeypatch):
-    monkeypatch.setattr("lsrpa.reference.intake.Intake.convert", None)
+    monkeypatch.setattr("lsrpa.reference.inspection.Inspection.convert", None)
     with pytest.raises(lsrpa.InputError, match='solver="frequency"') as caught:
         lsrpa.RPA(hf(basis="cc-pvtz"), "pprpa", solver="riccati", max_memory=300).run()
     assert int(re.search(r"needs (\d+) MB", str(caught.value))[1]) > 300

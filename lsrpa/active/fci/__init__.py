@@ -1,0 +1,1 @@
+"""Spectra from a full CI vector, by block Lanczos."""

@@ -1,1 +1,0 @@
-"""The RPA channels. Each supplies its integrand, its spectral range and its dense matrices."""

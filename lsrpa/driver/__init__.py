@@ -1,0 +1,1 @@
+"""Options, the memory plan, and the loop that meets the tolerance."""

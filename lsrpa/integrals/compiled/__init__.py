@@ -1,0 +1,1 @@
+"""Three-centre Coulomb integrals in Numba."""

@@ -1,0 +1,120 @@
+"""Figures. Matplotlib is an extra, and no global state of it is touched."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsrpa.errors import InputError
+from lsrpa.io import report
+from lsrpa.io.outputs import check_writable
+from lsrpa.result import Result
+from lsrpa.runtime.atomic import replacing
+from quadrature import interpolation_matrix
+
+_SIGNATURE = "lsrpa figure"
+_METADATA_KEY = {".png": "Software", ".svg": "Creator", ".pdf": "Creator"}
+
+PathLike = str | os.PathLike[str]
+
+
+def _figure_class() -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise InputError("Plots need Matplotlib. Run `pip install matplotlib`.") from error
+    return Figure
+
+
+def check_plot_path(path: Path) -> None:
+    _figure_class()
+    if path.suffix.lower() not in _METADATA_KEY:
+        raise InputError(f"Cannot tell the picture format of {path}. End it in .png, .svg or .pdf.")
+    check_writable(path, _SIGNATURE)
+
+
+def _axes(xlabel: str, ylabel: str, title: str) -> Any:
+    figure = _figure_class()(figsize=(6.4, 4.2), layout="constrained")
+
+    def as_png() -> bytes:  # lets a notebook show the figure without pyplot
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+    figure._repr_png_ = as_png
+    axes = figure.subplots()
+    axes.set(xlabel=xlabel, ylabel=ylabel, title=title)
+    axes.grid(alpha=0.3)
+    return axes
+
+
+def _finish(axes: Any, path: PathLike | None) -> Any:
+    if axes.lines:
+        axes.legend(fontsize="small")
+    if path is not None:
+        target = Path(path)
+        check_plot_path(target)
+        suffix = target.suffix.lower()
+        with replacing(target) as draft:
+            metadata = {_METADATA_KEY[suffix]: _SIGNATURE}
+            axes.figure.savefig(draft, format=suffix[1:], dpi=150, metadata=metadata)
+    return axes.figure
+
+
+def plot_integrand(result: Result, path: PathLike | None = None) -> Any:
+    """The integrand with the grid points on it, as a Matplotlib figure; saved if `path` is given.
+
+    It is drawn times the frequency, so that area on the logarithmic axis is energy.
+    """
+    grid = getattr(result, "grid", None)
+    if grid is None:
+        raise InputError(
+            'Pass the `result` of a run with solver="frequency": no other has an integrand.'
+        )
+    axes = _axes("imaginary frequency ω (Eh)", "ω × integrand (Eh)", report.title(result))  # noqa: RUF001
+    points, values = np.array(grid.points), np.array(result.integrand)
+    dense, curve = points, values
+    if grid.kind == "minimax":
+        dense = np.geomspace(points[0], points[-1], 300)
+        curve = interpolation_matrix(len(points), grid.lo, grid.hi, dense) @ values
+    axes.semilogx(dense, dense * curve, label="interpolated")
+    axes.semilogx(points, points * values, "o", label=f"{len(points)} {grid.kind} points")
+    return _finish(axes, path)
+
+
+def plot_errors(
+    series: Mapping[str, Sequence[tuple[int, float, float]]],
+    title: str,
+    ylabel: str,
+    path: PathLike | None,
+) -> Any:
+    """`series` holds (points, error, its estimate) for each kind of grid."""
+    axes = _axes("grid points", ylabel, title)
+    for name, rows in series.items():
+        sizes, errors, estimates = np.array(rows).T
+        (line,) = axes.semilogy(sizes, np.maximum(np.abs(errors), 1e-14), "o-", label=name)
+        axes.semilogy(
+            sizes,
+            np.maximum(estimates, 1e-14),
+            ":",
+            color=line.get_color(),
+            label=f"{name}: e_error",
+        )
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    return _finish(axes, path)
+
+
+def plot_curves(
+    x: Sequence[float], curves: Mapping[str, Sequence[float]], xlabel: str, path: PathLike | None
+) -> Any:
+    """Total energies along a scan. A nan leaves a gap."""
+    axes = _axes(xlabel, "total energy (Eh)", "")
+    for name, energies in curves.items():
+        axes.plot(x, energies, "o-", markersize=4, label=name)
+    axes.ticklabel_format(useOffset=False)
+    return _finish(axes, path)

@@ -1,0 +1,1 @@
+"""Direct RPA, in O(N^4)."""

@@ -1,0 +1,1 @@
+"""Second-order models of the energy, which choose bins and Lanczos depths."""

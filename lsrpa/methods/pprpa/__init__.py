@@ -1,0 +1,1 @@
+"""Particle-particle RPA."""

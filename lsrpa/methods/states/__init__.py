@@ -1,0 +1,1 @@
+"""The zeroth-order states that the methods with exchange share."""

@@ -1,0 +1,1 @@
+"""Frozen specifications, and the functions that turn them into converged PySCF objects."""

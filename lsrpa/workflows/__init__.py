@@ -1,0 +1,1 @@
+"""What users call: single energies, convergence studies, validation and scans."""

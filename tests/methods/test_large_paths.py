@@ -1,0 +1,120 @@
+"""The routes that only larger molecules take: wide bins, single precision, strips and tiles."""
+
+import functools
+
+import numpy as np
+import pytest
+from pyscf import df, mp, scf
+from pyscf.gw import rpa
+from pyscf.pprpa.rpprpa_direct import RppRPADirect
+
+import lsrpa
+from benchmarks.molecules import water_cluster
+from lsrpa.methods import rpax as exchange
+from lsrpa.methods.pprpa import ladder, pair_matrix
+from tests.systems import cas, converged, hf, molecule
+
+
+@functools.cache
+def waters(count, basis="cc-pvdz"):
+    return converged(scf.RHF(molecule(water_cluster(count), basis)))
+
+
+def test_binned_drpa_matches_pyscf():
+    mf = waters(4)
+    peer = rpa.RPA(mf)
+    peer.with_df = df.DF(mf.mol, "cc-pvdz-ri")
+    expected = peer.kernel(nw=80)
+    for tol in (1e-3, 1e-4, 1e-6, 1e-8):
+        calc = lsrpa.RPA(mf, tol=tol).run()
+        assert abs(calc.e_corr - expected) <= calc.e_error <= tol
+        assert (
+            calc.result.sizes["binned_states"]
+            < len(calc.result.grid) * calc.result.sizes["states"] / 2
+        )
+
+
+ETHENE = "C 0 0 .667; C 0 0 -.667; H 0 .92 1.23; H 0 -.92 1.23; H 0 .92 -1.23; H 0 -.92 -1.23"
+
+
+@pytest.mark.parametrize(
+    ("reference", "auxbasis"),
+    [
+        (lambda: hf(basis="aug-cc-pvtz"), lambda mol: df.aug_etb(mol, beta=1.5)),
+        (lambda: hf(ETHENE, "aug-cc-pvdz"), df.autoaux),
+        (lambda: hf(ETHENE, "6-31g*", cart=True), lambda _: "cc-pvdz-ri"),
+    ],
+    ids=["even-tempered", "diffuse", "Cartesian"],
+)
+def test_ill_conditioned_metric(reference, auxbasis):
+    """Such a metric magnifies single-precision noise to millihartrees."""
+    mf = reference()
+    crowded = auxbasis(mf.mol)
+    assert np.linalg.cond(df.make_auxmol(mf.mol, crowded).intor("int2c2e")) > 1e9
+    expected = lsrpa.RPA(mf, solver="plasmon", auxbasis=crowded).kernel()
+    for tol, grid in [*((10.0**-k, "minimax") for k in (3, 4, 6, 9)), (1e-8, "gauss-legendre")]:
+        calc = lsrpa.RPA(mf, tol=tol, grid=grid, auxbasis=crowded).run()
+        assert abs(calc.e_corr - expected) <= calc.e_error <= tol
+
+
+def test_single_precision_rpax(monkeypatch):
+    used, original = set(), exchange._off_diagonal_term
+    monkeypatch.setattr(
+        exchange, "_off_diagonal_term", lambda *a: used.add(a[2].dtype.name) or original(*a)
+    )
+    calc = lsrpa.RPA(waters(4), "rpax").run()
+    assert "float32" in used
+    assert (
+        abs(calc.e_corr - lsrpa.RPA(waters(4), "rpax", solver="plasmon").kernel())
+        <= calc.e_error
+        <= 1e-6
+    )
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_single_precision_ladder_matches_pyscf(monkeypatch, stored):
+    used = set()
+
+    def interaction(families, kernel, dtype, allowance, processes):
+        used.add(dtype)
+        return pair_matrix.PairInteraction(families, kernel, dtype, allowance * stored, processes)
+
+    monkeypatch.setattr(ladder, "PairInteraction", interaction)
+    monkeypatch.setattr(ladder, "_LARGE_BLOCK", 0)
+    mf = waters(2)
+    calc = lsrpa.RPA(mf, "pprpa").run()
+    assert used == {np.float32}
+    assert (
+        abs(calc.e_corr - RppRPADirect(mf, auxbasis="cc-pvdz-ri").get_correlation())
+        <= calc.e_error
+        <= 1e-6
+    )
+
+
+@pytest.mark.parametrize("method", ["rpax-e", "pprpa", "sosex"])
+@pytest.mark.parametrize(
+    "reference",
+    [lambda: hf(basis="cc-pvtz", symmetry=True), lambda: cas(4, 4, basis="cc-pvtz")],
+    ids=["SR", "MR"],
+)
+def test_natural_virtual_error_goes_to_zero(reference, method):
+    calc = lsrpa.RPA(reference(), method)
+    full = calc.kernel()
+    errors = [abs(calc.run(fno=fno).e_corr / full - 1) for fno in (3e-4, 1e-5, 0)]
+    assert 0.02 > errors[0] > errors[1] > errors[2]
+    assert errors[2] < 1e-5
+
+
+def test_natural_virtuals_are_those_of_pyscf_mp2():
+    mf = hf(basis="cc-pvdz")
+    mp2 = mp.MP2(mf).run()
+    frozen, orbitals = mp2.make_fno(thresh=3e-4)
+    natural = mf.copy().set(mo_coeff=orbitals)
+    scale = mp2.e_corr / mp.MP2(mf, frozen=frozen, mo_coeff=orbitals).kernel()[0]
+    expected = (
+        scale * lsrpa.RPA(natural, "pprpa", frozen=frozen, integrals="exact", tol=1e-8).kernel()
+    )
+    assert len(frozen) > 0
+    assert lsrpa.RPA(mf, "pprpa", fno=3e-4, integrals="exact", tol=1e-8).kernel() == pytest.approx(
+        expected, abs=1e-7
+    )
