@@ -13,9 +13,10 @@ import numpy as np
 from lsrpa.integrals.factors import Factors
 from lsrpa.methods.dense import Matrices
 from lsrpa.methods.error_model.sensitivities import sensitivities
+from lsrpa.methods.natural_virtuals import truncate
 from lsrpa.methods.problem import Problem
 from lsrpa.methods.protocol import Request, Samples, check_positive
-from lsrpa.methods.second_order_e2a import second_order, truncate
+from lsrpa.methods.second_order_e2a import second_order
 from lsrpa.methods.states.families import StateFamily, energies_of, of_irrep, particle_hole_families
 from lsrpa.methods.states.lines import ParticlesAndHoles
 from lsrpa.runtime.context import Context

@@ -1,14 +1,20 @@
-"""The MP2-like energy over particle and hole lines (the paper's E(2),a), and natural virtuals."""
+"""E(2),a of Eq. (23): the MP2-like energy over particle and hole lines.
+
+Summed over spin, with particle lines P, Q and hole lines H, I, it is
+
+    t_PQ = (PH|QI) / (w_P + w_Q + w_H + w_I)
+    E(2),a = -sum over P, Q, H, I of  t_PQ [2 (PH|QI) - (QH|PI)]
+
+RPAx subtracts it, Eq. (20). Without an active space it is the MP2 energy.
+"""
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 
 import numpy as np
 
 from lsrpa.active.kernels import second_order_sum
-from lsrpa.errors import InputError
-from lsrpa.integrals.factors import Factors
 from lsrpa.methods.states.lines import ParticlesAndHoles
 from lsrpa.runtime.processes import Processes
 from lsrpa.runtime.threads import parallel_map
@@ -17,74 +23,59 @@ from lsrpa.runtime.threads import parallel_map
 def second_order(
     frame: ParticlesAndHoles, processes: Processes, with_density: bool = False
 ) -> tuple[float, np.ndarray]:
-    """E(2),a and, if asked, the virtual-virtual block of its spin-summed density."""
-    vectors, particles, holes = (
-        frame.hole_particle(),
-        frame.particles.energies,
-        frame.holes.energies,
-    )
-    nvirtual, hole_is_pole = len(frame.particles.orbital_energies), frame.holes.is_pole
+    """E(2),a and, if asked, the density of its amplitudes.
 
-    def row(i: int) -> tuple[float, np.ndarray]:
-        energy, density = 0.0, np.zeros((nvirtual * with_density,) * 2)
-        for j in range(i + 1):
-            coulomb, times = vectors[i] @ vectors[j].T, 1 if i == j else 2
-            if hole_is_pole[i] and hole_is_pole[j]:
-                coulomb[nvirtual:, nvirtual:] = 0
-            energy += times * second_order_sum(coulomb, particles, holes[i] + holes[j])
-            if with_density:
-                amplitudes = coulomb / (particles[:, None] + particles + holes[i] + holes[j])
-                for t in (amplitudes, amplitudes.T)[:times]:
-                    density += 2 * t[:nvirtual] @ (2 * t - t.T)[:nvirtual].T
-        return energy, density
+    Args:
+        frame: The lines, and the factors of their integrals.
+        processes: The ranks that share the hole lines. All get the same result.
+        with_density: Whether to build the density.
 
-    rows = parallel_map(row, range(len(holes))[::-1][processes.rank :: processes.size])
-    density = sum((d for _, d in rows), np.zeros((nvirtual * with_density,) * 2))
-    return float(processes.total(np.array([sum((e for e, _ in rows), 0.0)]))[0]), processes.total(
-        density
-    )
+    Returns:
+        The energy in Eh, and the virtual-virtual block of the spin-summed density:
+        (nvirtual, nvirtual), or (0, 0) if it was not asked for.
+    """
+    density_size = len(frame.particles.orbital_energies) if with_density else 0
+    # Later holes have more partners, so starting with them balances the threads.
+    longest_first = range(len(frame.holes.energies))[::-1]
+    own_holes = longest_first[processes.rank :: processes.size]
+    pairs_of_hole = functools.partial(_pairs_of_hole, frame, frame.hole_particle(), density_size)
+
+    shares = parallel_map(pairs_of_hole, own_holes)
+    energy = sum((share for share, _ in shares), 0.0)
+    density = sum((share for _, share in shares), np.zeros((density_size, density_size)))
+    total_energy = float(processes.total(np.array([energy]))[0])
+    return total_energy, processes.total(density)
 
 
-def _natural_virtuals(
-    frame: ParticlesAndHoles, density: np.ndarray, threshold: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Coefficients (virtual, kept), energies and irreps of the semicanonical natural virtuals."""
-    old, columns, energies, irreps = frame.particles, [], [], []
-    for irrep in np.unique(old.orbital_irreps):
-        members = old.orbital_irreps == irrep
-        occupations, natural = np.linalg.eigh(density[np.ix_(members, members)])
-        natural = natural[:, occupations > threshold]
-        values, rotation = np.linalg.eigh(natural.T * old.orbital_energies[members] @ natural)
-        columns.append(np.eye(len(members))[:, members] @ natural @ rotation)
-        energies.append(values)
-        irreps.append(np.full(len(values), irrep))
-    if not sum(map(len, energies)):
-        raise InputError(f"fno={threshold:g} leaves no virtual orbital. Try 1e-4 or less.")
-    return np.hstack(columns), np.concatenate(energies), np.concatenate(irreps)
+def _pairs_of_hole(
+    frame: ParticlesAndHoles, factors: np.ndarray, density_size: int, hole: int
+) -> tuple[float, np.ndarray]:
+    """The energy and density from the pairs of one hole line with itself and all earlier ones.
+
+    `factors` is (hole line, particle line, naux).
+    """
+    particle_energies = frame.particles.energies
+    hole_energies = frame.holes.energies
+    hole_is_pole = frame.holes.is_pole
+    nvirtual = len(frame.particles.orbital_energies)
+
+    energy = 0.0
+    density = np.zeros((density_size, density_size))
+    for partner in range(hole + 1):
+        coulomb = factors[hole] @ factors[partner].T  # (PH|QI) as [P, Q]
+        if hole_is_pole[hole] and hole_is_pole[partner]:
+            coulomb[nvirtual:, nvirtual:] = 0  # four active indices belong to the zeroth order
+        pair_energy = hole_energies[hole] + hole_energies[partner]
+        orderings = 1 if partner == hole else 2  # (H, I) stands for (I, H) too
+        energy += orderings * second_order_sum(coulomb, particle_energies, pair_energy)
+        if density_size > 0:
+            amplitudes = coulomb / (particle_energies[:, None] + particle_energies + pair_energy)
+            density += _pair_density(amplitudes, nvirtual)
+            if partner != hole:
+                density += _pair_density(amplitudes.T, nvirtual)
+    return energy, density
 
 
-def truncate(
-    frame: ParticlesAndHoles, threshold: float, processes: Processes
-) -> tuple[ParticlesAndHoles, float]:
-    """Keep the natural virtuals occupied above `threshold`. Also returns the full E(2),a."""
-    energy, density = second_order(frame, processes, with_density=True)
-    if not len(density):
-        return frame, energy
-    rotation, energies, irreps = processes.from_root(
-        lambda: _natural_virtuals(frame, density, threshold)
-    )
-    old = frame.factors
-    start, size = old.virtual.start, old.virtual.start + len(energies)
-    half = np.concatenate([old.tensor[:, :start], rotation.T @ old.tensor[:, start:]], axis=1)
-    tensor = np.empty((size, *half.shape[1:]))
-    tensor[:start] = half[:start]
-    np.matmul(
-        rotation.T,
-        half[start:].reshape(len(rotation), -1),
-        out=tensor[start:].reshape(len(energies), -1),
-    )
-    factors = Factors(tensor, old.ncore, old.nactive)
-    particles = dataclasses.replace(
-        frame.particles, inactive=factors.virtual, orbital_energies=energies, orbital_irreps=irreps
-    )
-    return ParticlesAndHoles(factors, particles, frame.holes), energy
+def _pair_density(amplitudes: np.ndarray, nvirtual: int) -> np.ndarray:
+    """D_ab = 2 sum over Q of t_aQ (2 t_bQ - t_Qb), for one ordered pair of holes."""
+    return 2 * amplitudes[:nvirtual] @ (2 * amplitudes - amplitudes.T)[:nvirtual].T
