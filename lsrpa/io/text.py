@@ -10,38 +10,68 @@ from pathlib import Path
 
 from lsrpa.errors import InputError
 
+#: No format has lines of this many characters. The bound keeps a binary file out of memory.
 _LONGEST_LINE = 1_000_000
-_MARKS = (
+#: Characters. A double needs about 25, and the bound keeps the pattern's backtracking short.
+_LONGEST_NUMBER = 100
+#: Characters of a file that a message repeats.
+_EXCERPT_LENGTH = 40
+#: Bytes that are enough to tell UTF-16 from UTF-8.
+_ENCODING_SAMPLE = 512
+_BYTES_PER_MB = 1e6
+
+#: UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Typographic minus signs and spaces, in Unicode and as the single bytes of Windows code pages.
-_PLAIN = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\udc96", "-")
-    | dict.fromkeys("\u00a0\u2009\u202f\ufeff\u200b\x1a\udca0", " ")
+_UTF8 = "utf-8-sig"
+
+#: Ctrl-Z, with which DOS programs end a file.
+_DOS_END = "\x1a"
+# Each in Unicode and, last, as the undecoded byte of the Windows code pages.
+_TYPOGRAPHIC_MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\udc96"
+_TYPOGRAPHIC_SPACES = "\u00a0\u2009\u202f\ufeff\u200b\udca0"
+_TO_PLAIN = str.maketrans(
+    dict.fromkeys(_TYPOGRAPHIC_MINUS_SIGNS, "-")
+    | dict.fromkeys(_TYPOGRAPHIC_SPACES + _DOS_END, " ")
 )
+
 _NUMBER = re.compile(
-    r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:(?:[eEdD]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.ASCII
+    r"""
+    (?P<mantissa> [+-]? (?: \d+ [.,]? \d* | [.,] \d+ ) )
+    (?: (?: [eEdD] | \*\^ ) (?P<exponent> [+-]? \d+ )   # C, Fortran, Mathematica
+      | (?P<bare_exponent> [+-] \d{3} )                 # Fortran drops the letter at three digits
+    )?
+    """,
+    re.ASCII | re.VERBOSE,
 )
+_COUNT = re.compile(r"\+?\d{1,12}", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d{1,12}", re.ASCII)
 
 
 def checked_size(path: Path, limit: int) -> int:
-    """Refuse at once what is not a readable file of at most `limit` bytes."""
+    """The size of a file in bytes, without reading it.
+
+    Raises:
+        InputError: It is not a readable file, is empty, or has more than `limit` bytes.
+    """
     try:
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Check the path.")
         if not path.is_file():
-            raise InputError(
-                f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path."
-            )
+            raise InputError(f"{path} is not a file. Check the path.")
         size = path.stat().st_size
         path.open("rb").close()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     if size > limit:
         raise InputError(
-            f"{path} has {size / 1e6:.0f} MB, above the limit of {limit / 1e6:.0f} MB for its "
-            "format. Check that it is the right file, or split it."
+            f"{path} has {size / _BYTES_PER_MB:.0f} MB, above the limit of "
+            f"{limit / _BYTES_PER_MB:.0f} MB for its format. Check that it is the right file, "
+            "or split it."
         )
     if size == 0:
         raise InputError(f"{path} is empty.")
@@ -49,51 +79,77 @@ def checked_size(path: Path, limit: int) -> int:
 
 
 def _encoding(start: bytes) -> str:
-    for mark, name in _MARKS:
+    """The codec of a file that starts with these bytes."""
+    for mark, codec in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
-            return name
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) // 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8-sig"  # other bytes survive undecoded; they can only matter in comments
+            return codec
+    # In UTF-16, every other byte of plain text is zero. Half as many is proof enough.
+    zeros_at_even = start[::2].count(0)
+    zeros_at_odd = start[1::2].count(0)
+    if max(zeros_at_even, zeros_at_odd) <= len(start) // 4:
+        return _UTF8
+    return "utf-16-be" if zeros_at_even > zeros_at_odd else "utf-16-le"
+
+
+def _plain(line: str) -> str:
+    if line.isascii() and _DOS_END not in line:
+        return line  # nearly every line, and much faster than translating it
+    return line.translate(_TO_PLAIN)
 
 
 def lines(path: Path, limit: int) -> Iterator[str]:
-    """The lines of a text file, without their ends, and with plain minus signs and spaces."""
+    """The lines of a text file, without their ends, and with plain minus signs and spaces.
+
+    Args:
+        path: A file in UTF-8, UTF-16, UTF-32 or a one-byte code page.
+        limit: The largest size in bytes that the file may have.
+
+    Raises:
+        InputError: The file cannot be read, is too large, or is not text.
+    """
     checked_size(path, limit)
     with path.open("rb") as raw:
-        encoding = _encoding(raw.read(512))
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
+        encoding = _encoding(raw.read(_ENCODING_SAMPLE))
+    # The bytes of a code page survive undecoded. They can only matter in comments.
+    errors = "surrogateescape" if encoding == _UTF8 else "replace"
     try:
         with path.open(encoding=encoding, errors=errors) as file:
             while line := file.readline(_LONGEST_LINE):
                 if "\0" in line or len(line) == _LONGEST_LINE:
                     raise InputError(f"{path} is not a text file. Check that it is the right file.")
-                yield (
-                    line if line.isascii() and "\x1a" not in line else line.translate(_PLAIN)
-                ).rstrip("\n")
+                yield _plain(line).rstrip("\n")
     except UnicodeError as error:
         raise InputError(f"{path} is not a text file. Save it as UTF-8.") from error
 
 
 def number(token: str) -> float | None:
-    """A finite number, also with a Fortran or Mathematica exponent or a decimal comma."""
-    match = _NUMBER.fullmatch(token) if len(token) < 100 else None
+    """A finite number, also with a Fortran or Mathematica exponent or a decimal comma, or None."""
+    if len(token) >= _LONGEST_NUMBER:
+        return None
+    match = _NUMBER.fullmatch(token)
     if match is None:
         return None
-    value = float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
+    mantissa = match["mantissa"].replace(",", ".")
+    exponent = match["exponent"] or match["bare_exponent"] or "0"
+    value = float(f"{mantissa}e{exponent}")
     return value if math.isfinite(value) else None
 
 
 def count(token: str) -> int | None:
-    """A whole number of zero or more."""
-    return int(token) if re.fullmatch(r"\+?\d{1,12}", token, re.ASCII) else None
+    """A whole number of zero or more, or None."""
+    return int(token) if _COUNT.fullmatch(token) else None
+
+
+def integer(token: str) -> int | None:
+    """A whole number of either sign, or None."""
+    return int(token) if _INTEGER.fullmatch(token) else None
 
 
 def fault(path: Path, line: int, problem: str) -> InputError:
+    """The error for a problem in one line of a file. Lines count from 1."""
     return InputError(f"{path}, line {line}: {problem}")
 
 
 def quoted(text: str) -> str:
     """A short excerpt that is safe to print."""
-    return ascii(text.strip()[:40])
+    return ascii(text.strip()[:_EXCERPT_LENGTH])

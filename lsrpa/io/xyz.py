@@ -4,159 +4,147 @@ from __future__ import annotations
 
 import re
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
-from pyscf.data.elements import ELEMENTS
-from scipy.spatial import KDTree
+from typing import NamedTuple
 
 from lsrpa.errors import InputError, LsrpaWarning
 from lsrpa.io import text
+from lsrpa.io.geometries import model
+from lsrpa.io.geometries.model import GHOST, MAX_BYTES, MAX_FRAMES, Atom, Geometry, Row
 
-MAX_BYTES, MAX_ATOMS, MAX_FRAMES = 50_000_000, 10_000, 10_000
-GHOST = "ghost-"
-_SYMBOLS = {symbol.lower(): symbol for symbol in ELEMENTS[1:]} | {"d": "H", "t": "H"}
-_GHOST = re.compile(r"(?:ghost[-_:]?|x[-_:]|@)(.+)|gh\((.+)\)")
-_LABEL = re.compile(r"([a-z]{1,2})(?:[-_]?\d\w*|\(\d+\))?", re.ASCII)
+__all__ = ["GHOST", "MAX_FRAMES", "Geometry", "read_xyz"]
+
+#: An element and three coordinates.
+_ATOM_FIELDS = 4
+_LATTICE = re.compile(r"\blattice\s*=", re.IGNORECASE)
+_NOT_PERIODIC = re.compile(r'pbc="?F\w* F\w* F', re.IGNORECASE)
+#: Such as Properties=species:S:1:pos:R:3. Each entry is a name, a type and a number of columns.
+_PROPERTIES = re.compile(
+    r'\bproperties\s*=\s*"?((?:\w{1,80}:[SRIL]:\d{1,3}:?)+)', re.IGNORECASE | re.ASCII
+)
+_PROPERTY = re.compile(r"(\w+):\w:(\d{1,3})")
 
 
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    symbols: tuple[str, ...]  # elements; a ghost's starts with GHOST
-    coords: np.ndarray  # (atoms, 3), in the file's unit
+class _Columns(NamedTuple):
+    """Where the element and the first coordinate stand in an atom's line, counted from 0."""
 
-
-def _element(token: str) -> str | None:
-    token, prefix = token.lower(), ""
-    if ghost := _GHOST.fullmatch(token):
-        token, prefix = ghost[1] or ghost[2], GHOST
-    if (charge := text.number(token)) is not None:
-        return prefix + ELEMENTS[int(charge)] if charge in range(1, len(ELEMENTS)) else None
-    label = _LABEL.fullmatch(token)
-    return prefix + _SYMBOLS[label[1]] if label and label[1] in _SYMBOLS else None
+    species: int = 0
+    position: int = 1
 
 
 def _fields(line: str) -> list[str]:
-    """Commas separate fields only where they cannot be decimal commas."""
-    fields = [field.rstrip(",") for field in line.replace(";", " ").split()]
-    with_commas = line.replace(",", " ").split()
-    return with_commas if len(fields) < 4 and len(with_commas) == 4 else fields
+    """The fields of a line. Commas separate them only where they cannot be decimal commas."""
+    by_spaces = [field.rstrip(",") for field in line.replace(";", " ").split()]
+    by_commas = line.replace(",", " ").split()
+    if len(by_spaces) < _ATOM_FIELDS and len(by_commas) == _ATOM_FIELDS:
+        return by_commas
+    return by_spaces
 
 
-def _atom(line: str, columns: tuple[int, int]) -> tuple[str, list[float]] | str:
-    """An element and its position, or what is wrong with the line."""
-    fields, (species, position) = _fields(line), columns
-    if len(fields) < max(species + 1, position + 3):
-        return f"expected an element and three coordinates, but found {text.quoted(line)}."
-    symbol, coords = _element(fields[species]), []
-    if symbol is None:
-        return (
-            f"{text.quoted(fields[species])} is not an element. Use a symbol or an atomic number."
-        )
-    for field in fields[position : position + 3]:
-        value = text.number(field)
-        if value is None or abs(value) > 1e6:
-            return f"{text.quoted(field)} is not a usable coordinate. Write a number such as -1.25."
-        coords.append(value)
-    return symbol, coords
+def _atom(path: Path, row: Row, columns: _Columns, hint: str = "") -> Atom:
+    """The atom in one line. `hint` ends the message if the line has too few fields."""
+    fields = _fields(row.content)
+    position = fields[columns.position : columns.position + 3]
+    if len(fields) <= columns.species or len(position) < 3:
+        found = text.quoted(row.content)
+        problem = f"expected an element and three coordinates, but found {found}.{hint}"
+        raise text.fault(path, row.line, problem)
+    return model.checked_atom(path, row.line, fields[columns.species], position)
 
 
-def _columns(path: Path, line: int, comment: str) -> tuple[int, int]:
-    """Where the element and the position stand, by the comment line of an extended XYZ file."""
-    if re.search(r"\blattice\s*=", comment, re.I) and not re.search(
-        r'pbc="?F\w* F\w* F', comment, re.I
-    ):
-        warnings.warn(
-            f"{path} has a lattice, which is ignored: lsrpa treats molecules.",
-            LsrpaWarning,
-            stacklevel=2,
-        )
-    declared = re.search(
-        r'\bproperties\s*=\s*"?((?:\w+:[SRIL]:\d{1,3}:?)+)', comment, re.I | re.ASCII
-    )
-    if declared is None:
-        return 0, 1
-    starts, column = {}, 0
-    for name, width in re.findall(r"(\w+):\w:(\d{1,3})", declared[1]):
-        starts[name.lower()], column = column, column + int(width)
-    if "pos" not in starts or not {"species", "z"} & set(starts):
-        raise text.fault(path, line, "Properties must list `species` and `pos`.")
-    return starts["species" if "species" in starts else "z"], starts["pos"]
-
-
-def _frame(
-    path: Path, rows: list[tuple[int, str]], columns: tuple[int, int], hint: str = ""
-) -> Geometry:
-    atoms = []
-    for line, content in rows:
-        atom = _atom(content, columns)
-        if isinstance(atom, str):
-            raise text.fault(path, line, atom + hint * atom.startswith("expected"))
-        atoms.append(atom)
-    coords = np.array([position for _, position in atoms])
-    distances, nearest = KDTree(coords).query(coords, k=2)
-    if distances[:, 1].min() < 0.05:
-        first, second = sorted(nearest[distances[:, 1].argmin()])
-        raise text.fault(
-            path,
-            rows[second][0],
-            f"this atom is in the same place as that of line {rows[first][0]}. Remove one.",
-        )
-    return Geometry(tuple(symbol for symbol, _ in atoms), coords)
+def _is_atom(path: Path, row: Row, columns: _Columns) -> bool:
+    try:
+        _atom(path, row, columns)
+    except InputError:
+        return False
+    return True
 
 
 def _atom_count(line: str) -> int | None:
+    """The number in a line that holds nothing else, or None."""
     fields = line.replace(";", " ").rstrip(", \t").split()
     return text.count(fields[0]) if len(fields) == 1 else None
 
 
-def _check_atom_limit(path: Path, line: int, count: int) -> None:
-    if not 0 < count <= MAX_ATOMS:
-        raise text.fault(path, line, f"{count} atoms; the number must be from 1 to {MAX_ATOMS}.")
+def _warn_of_lattice(path: Path, comment: str) -> None:
+    if _LATTICE.search(comment) and not _NOT_PERIODIC.search(comment):
+        message = f"{path} has a lattice, which is ignored: lsrpa treats molecules."
+        warnings.warn(message, LsrpaWarning, stacklevel=2)
 
 
-def read_xyz(path: Path) -> list[Geometry]:
-    """Every frame of the file."""
-    lines = list(text.lines(path, MAX_BYTES))
-    rows = [(k, line) for k, line in enumerate(lines, start=1) if line.strip()]
-    if not rows:
-        raise InputError(f"{path} is empty.")
-    if _atom_count(rows[0][1]) is None:
-        _check_atom_limit(path, rows[0][0], len(rows))
-        return [
-            _frame(
-                path, rows, (0, 1), " An XYZ file starts with the number of atoms, or with an atom."
-            )
-        ]
+def _columns(path: Path, comment: Row) -> _Columns:
+    """The columns that the comment line of an extended XYZ file declares, or the usual ones."""
+    declared = _PROPERTIES.search(comment.content)
+    if declared is None:
+        return _Columns()
+    first_column = {}
+    column = 0
+    for name, width in _PROPERTY.findall(declared[1]):
+        first_column[name.lower()] = column
+        column += int(width)
+    species = first_column.get("species", first_column.get("z"))
+    if species is None or "pos" not in first_column:
+        raise text.fault(path, comment.line, "Properties must list `species` and `pos`.")
+    return _Columns(species, first_column["pos"])
+
+
+def _frame_without_header(path: Path, rows: list[Row]) -> Geometry:
+    model.check_atom_count(path, rows[0].line, len(rows))
+    hint = " An XYZ file starts with the number of atoms, or with an atom."
+    return model.assemble(path, [_atom(path, row, _Columns(), hint) for row in rows])
+
+
+def _frame(path: Path, comment: Row, rows: list[Row], columns: _Columns) -> Geometry:
+    _warn_of_lattice(path, comment.content)
+    hint = f" Is the count in line {comment.line - 1} too high?"
+    return model.assemble(path, [_atom(path, row, columns, hint) for row in rows])
+
+
+def _frames_with_headers(path: Path, rows: list[Row]) -> list[Geometry]:
+    """The frames in the lines that are not blank. The first line is a number of atoms."""
     frames: list[Geometry] = []
-    at, columns = 0, (0, 1)
+    columns = _Columns()
+    at = 0
     while at < len(rows):
-        line, content = rows[at]
-        count, at = _atom_count(content), at + 1
-        if count is None:  # trailing lines, as in QM9, unless they are atoms
-            if not isinstance(_atom(content, columns), str):
-                raise text.fault(
-                    path,
-                    line,
-                    f"an atom beyond the {len(frames[-1].symbols)} declared. Correct the count.",
-                )
-            continue
-        _check_atom_limit(path, line, count)
-        comment = lines[line] if line < len(lines) else ""
-        at += bool(comment.strip())
+        header = rows[at]
+        at += 1
+        count = _atom_count(header.content)
+        if count is None:
+            if _is_atom(path, header, columns):
+                declared = len(frames[-1].symbols)
+                problem = f"an atom beyond the {declared} declared. Correct the count."
+                raise text.fault(path, header.line, problem)
+            continue  # trailing lines, as in QM9
+        model.check_atom_count(path, header.line, count)
+
+        comment = Row(header.line + 1, "")
+        if at < len(rows) and rows[at].line == comment.line:
+            comment = rows[at]
+            at += 1
         if len(rows) - at < count:
             raise text.fault(
                 path,
-                line,
+                header.line,
                 f"{count} atoms are declared, but only {len(rows) - at} lines follow the "
                 "comment line. Correct the count, or add the comment line if it is missing.",
             )
-        columns = _columns(path, line + 1, comment)
-        frames.append(
-            _frame(path, rows[at : at + count], columns, f" Is the count in line {line} too high?")
-        )
+        columns = _columns(path, comment)
+        frames.append(_frame(path, comment, rows[at : at + count], columns))
+        model.check_frame_count(path, header.line, len(frames))
         at += count
-        if len(frames) > MAX_FRAMES:
-            raise text.fault(path, line, f"more than {MAX_FRAMES} frames. Split the file.")
     return frames
+
+
+def read_xyz(path: Path) -> list[Geometry]:
+    """Every frame of an XYZ file.
+
+    Raises:
+        InputError: The file is faulty or too large. The message names the line.
+    """
+    numbered = enumerate(text.lines(path, MAX_BYTES), start=1)
+    rows = [Row(line, content) for line, content in numbered if content.strip()]
+    if not rows:
+        raise InputError(f"{path} is empty.")
+    if _atom_count(rows[0].content) is None:
+        return [_frame_without_header(path, rows)]
+    return _frames_with_headers(path, rows)
