@@ -1,176 +1,141 @@
-"""The options of a calculation, and their checks. Importing this loads no numerical library."""
+"""The options of a calculation, each with its check and the stored stages that it invalidates.
+
+Importing this loads no numerical library.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import math
+import enum
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from lsrpa.errors import InputError, unknown_name
+from lsrpa.driver import option_checks as checks
+from lsrpa.driver.option_checks import integer as integer
+from lsrpa.errors import InputError, option, unknown_name
+from lsrpa.methods.registry import METHODS as METHODS
+from lsrpa.methods.registry import Integrals
 
-
-@dataclass(frozen=True)
-class Method:
-    label: str
-    channel: str  # a key of `engine.CHANNELS`
-    within_active: bool = True  # whether states within the active space take part
-    amplification: float = 1.5  # usual effect of soft modes on an error in the spectra
-
-
-METHODS = {
-    "drpa": Method("dRPA", "direct"),
-    "drpa-e": Method("dRPA-e", "direct", within_active=False, amplification=1.0),
-    "rpax": Method("RPAx", "exchange", amplification=4.0),
-    "rpax-e": Method("RPAx-e", "exchange", within_active=False, amplification=4.0),
-    "pprpa": Method("ppRPA", "ladder"),
-    "sosex": Method("SOSEX", "screened exchange"),
-}
-CHOICES = {
-    "method": tuple(METHODS),
+CHOICES: dict[str, Collection[str]] = {
+    "method": METHODS.keys(),  # a view, so that it follows the registry
     "solver": ("frequency", "plasmon", "riccati"),
     "grid": ("minimax", "gauss-legendre"),
     "integrals": ("df", "exact"),
 }
-LARGEST_GRID, HIGHEST_ORDER = 2000, 20
-#: Defaults of a convergence study.
-STUDY_SIZES, STUDY_TOL = (4, 6, 8, 12, 16, 24, 32), 1e-8
+#: The most frequency points, and the highest order of the series, that may be asked for.
+LARGEST_GRID = 2000
+HIGHEST_ORDER = 20
+#: The grid sizes of a convergence study, and the tolerance of its converged energy, in Eh.
+STUDY_SIZES = (4, 6, 8, 12, 16, 24, 32)
+STUDY_TOL = 1e-8
+
+
+class Stage(enum.Enum):
+    """What is kept between runs, in an `RPA` object or a checkpoint, and can go out of date."""
+
+    #: The converted reference. All later stages go with it.
+    REFERENCE = enum.auto()
+    #: The three-index integrals, and all later stages. They are known by their auxiliary
+    #: functions, however the options spell those.
+    INTEGRALS = enum.auto()
+    #: One method's result. These options are hashed into its stage's name, so the set of them is
+    #: part of the checkpoint format.
+    RESULT = enum.auto()
 
 
 def choice(what: str, value: Any) -> str:
-    name = value.lower() if isinstance(value, str) else None
-    if name is None or name not in CHOICES[what]:
-        raise unknown_name(what, value, CHOICES[what])
-    return name
+    """`value` in lower case, if it is one of `CHOICES[what]`; otherwise an `InputError`."""
+    if isinstance(value, str) and value.lower() in CHOICES[what]:
+        return value.lower()
+    raise unknown_name(what, value, CHOICES[what])
 
 
-def integer(what: str, value: Any, lowest: float, highest: float = math.inf) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not lowest <= int(value) <= highest
-    ):
-        limits = f"from {lowest} to {highest}" if highest < math.inf else f"of {lowest} or more"
-        raise InputError(f"{what} must be an integer {limits}, not {value!r}.")
-    return int(value)
+def _grid_size(what: str, value: Any) -> int:
+    return integer(what, value, 1, LARGEST_GRID)
 
 
-def _positive(what: str, value: Any, zero_too: bool = False) -> float:
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (0 < number < math.inf or (zero_too and number == 0)):
-        raise InputError(f"{what} must be a positive number, not {value!r}.")
-    return number
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
-
-
-def _frozen(value: Any) -> Any:
-    """None, "auto", a count, a tuple of orbitals, or one such tuple for each spin."""
-    if isinstance(value, str):
-        if value.lower() != "auto":
-            raise InputError(
-                f'frozen must be a count, a list of orbitals or "auto", not {value!r}.'
-            )
-        return "auto"
-    if not _is_list(value):
-        return integer("frozen", value, 0)
-    items = list(value)
-    by_spin = len(items) == 2 and all(map(_is_list, items))
-    lists = tuple(
-        tuple(integer("Each frozen orbital", index, -(10**6), 10**6) for index in part)
-        for part in (items if by_spin else [items])
-    )
-    return lists if by_spin else lists[0]
-
-
-def _path(what: str, value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise InputError(f"{what} must be a path, not {value!r}.")
-    return os.fsdecode(value)
-
-
-def _flag(what: str, value: Any) -> bool:
-    if not isinstance(value, bool | Integral):
-        raise InputError(f"{what} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def _auxbasis(value: Any) -> Any:
-    if not isinstance(value, str | dict | list | tuple):
-        raise InputError(f"auxbasis must be a name, or a basis as PySCF takes it, not {value!r}.")
-    return value
-
-
-_OPTIONAL_CHECKS: dict[str, Any] = {
-    "npoints": lambda value: integer("npoints", value, 1, LARGEST_GRID),
-    "auxbasis": _auxbasis,
-    "frozen": _frozen,
-    "fno": lambda value: _positive("fno", value, zero_too=True),
-    "root": lambda value: integer("root", value, 0),
-    "max_memory": lambda value: _positive("max_memory", value),
-    "scratch": lambda value: _path("scratch", value),
-    "checkpoint": lambda value: _path("checkpoint", value),
-    "verbose": lambda value: integer("verbose", value, 0),
-}
+def _declare(default: Any, check: Callable[[str, Any], Any], *invalidates: Stage) -> Any:
+    """A field of `Options`. One whose default is None may also be set to None."""
+    return dataclasses.field(default=default, metadata={"check": check, "invalidates": invalidates})
 
 
 @dataclass(frozen=True)
 class Options:
-    """See `RPA` for the meaning of each."""
+    """The options of one run. `RPA` gives the meaning of each."""
 
-    method: str = "drpa"
-    solver: str = "frequency"
-    grid: str = "minimax"
-    npoints: int | None = None
-    tol: float = 1e-6
-    integrals: str = "df"
-    auxbasis: Any = None
-    frozen: Any = None
-    fno: float | None = None
-    root: int | None = None
-    allow_unconverged: bool = False
-    max_memory: float | None = None
-    scratch: str | None = None
-    checkpoint: str | None = None
-    verbose: int | None = None
+    method: str = _declare("drpa", choice, Stage.RESULT)
+    solver: str = _declare("frequency", choice, Stage.RESULT)
+    grid: str = _declare("minimax", choice, Stage.RESULT)
+    npoints: int | None = _declare(None, _grid_size, Stage.RESULT)
+    tol: float = _declare(1e-6, checks.positive, Stage.RESULT)
+    integrals: str = _declare("df", choice, Stage.INTEGRALS)
+    auxbasis: Any = _declare(None, checks.basis, Stage.INTEGRALS)
+    frozen: Any = _declare(None, checks.frozen_orbitals, Stage.REFERENCE, Stage.RESULT)
+    fno: float | None = _declare(None, checks.positive_or_zero, Stage.RESULT)
+    root: int | None = _declare(None, checks.count, Stage.REFERENCE, Stage.RESULT)
+    allow_unconverged: bool = _declare(False, checks.switch, Stage.REFERENCE)
+    max_memory: float | None = _declare(None, checks.positive)
+    scratch: str | None = _declare(None, checks.path)
+    checkpoint: str | None = _declare(None, checks.path)
+    verbose: int | None = _declare(None, checks.count)
 
     def replace(self, **changes: Any) -> Options:
         """A copy with some options changed. Each is checked, and put in its standard form."""
-        checked: dict[str, Any] = {}
-        for name, value in changes.items():
-            if name in CHOICES:
-                checked[name] = choice(name, value)
-            elif name in _OPTIONAL_CHECKS:
-                checked[name] = None if value is None else _OPTIONAL_CHECKS[name](value)
-            elif name in ("tol", "allow_unconverged"):
-                checked[name] = (_positive if name == "tol" else _flag)(name, value)
-            else:
-                raise unknown_name("option", name, NAMES)
+        checked = {name: _checked(name, value) for name, value in changes.items()}
         return dataclasses.replace(self, **checked)
 
+    def invalidating(self, *stages: Stage) -> dict[str, Any]:
+        """The options, by name, whose change invalidates any of `stages`."""
+        return {
+            name: getattr(self, name)
+            for name, field in _FIELDS.items()
+            if set(stages) & set(field.metadata["invalidates"])
+        }
+
     def check_together(self) -> None:
-        """Refuse options that contradict each other."""
-        if self.fno is not None and METHODS[self.method].channel == "direct":
+        """Refuse options that contradict each other, and a scratch folder that cannot be used."""
+        if self.fno is not None and METHODS[self.method].integrals is not Integrals.FACTORS:
+            *others, last = (m.name for m in METHODS.values() if m.integrals is Integrals.FACTORS)
             raise InputError(
-                f"fno does not apply to {self.method}: finding natural virtuals costs more than "
-                "dRPA itself. Leave fno out, or use it with rpax, pprpa or sosex."
+                f"{option('fno')} does not apply to {self.method}: finding natural virtuals costs "
+                f"more than {METHODS[self.method].label} itself. Leave it out, or use it with "
+                f"{', '.join(others)} or {last}."
             )
         if self.auxbasis is not None and self.integrals == "exact":
             raise InputError(
-                'Exact integrals use no auxbasis. Leave it out, or use integrals="df".'
+                f"Exact integrals use no {option('auxbasis')}. "
+                f"Leave it out, or use {option('integrals', 'df')}."
             )
-        if self.scratch is not None and not (
-            Path(self.scratch).is_dir() and os.access(self.scratch, os.W_OK)
-        ):
+        if self.scratch is not None and not _is_writable_folder(self.scratch):
             raise InputError(
                 f"The scratch folder {self.scratch} is missing or read-only. Create it."
             )
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Options))
+_FIELDS = {field.name: field for field in dataclasses.fields(Options)}
+NAMES = tuple(_FIELDS)
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name not in _FIELDS:
+        raise unknown_name("option", name, NAMES)
+    field = _FIELDS[name]
+    if value is None and field.default is None:
+        return None
+    check = field.metadata["check"]
+    # A choice is looked up, and reported, under its bare name: "Unknown method 'x'".
+    return check(name if check is choice else option(name), value)
+
+
+def _is_writable_folder(folder: str) -> bool:
+    return Path(folder).is_dir() and os.access(folder, os.W_OK)
+
+
+def energy_settings(options: Options) -> dict[str, Any]:
+    """The options, by name, that decide the energy of any one method. `method` is not included."""
+    settings = options.invalidating(*Stage)
+    del settings["method"]
+    return settings
