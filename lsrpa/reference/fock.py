@@ -15,7 +15,7 @@ from pyscf import df, scf
 from pyscf.gto import moleintor
 
 from lsrpa.reference.model import Interaction
-from lsrpa.reference.objects import density, is_kohn_sham
+from lsrpa.reference.objects import density, is_kohn_sham, is_restricted_open
 
 #: Up to this many basis functions, the Fock matrix is always rebuilt.
 ALWAYS_REBUILD = 100
@@ -86,7 +86,11 @@ def stored_if_valid(
 ) -> MeanField | None:
     """The Fock matrix that `mo_energy` implies, if testing it pays and it passes."""
     mol, energies = interaction.mol, mf.mo_energy
-    plain = not is_kohn_sham(mf) and not {"get_jk", "get_veff"} & set(vars(mf))
+    plain = (
+        not is_kohn_sham(mf)
+        and not is_restricted_open(mf)
+        and not {"get_jk", "get_veff"} & set(vars(mf))
+    )
     if not (plain and mf.converged and mol is not None and mol.nao > ALWAYS_REBUILD):
         return None
     if np.size(energies) != occupations.size or coeff.shape[1] != coeff.shape[2]:

@@ -2,67 +2,112 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lsrpa.errors import InputError
+from lsrpa.errors import InputError, option
 from lsrpa.reference import fock, symmetry
 from lsrpa.reference.model import ActiveSpace, Interaction, Reference
-from lsrpa.reference.objects import kind_of
+from lsrpa.reference.objects import is_restricted_closed, is_restricted_open, kind_of
 from lsrpa.reference.orbitals import Partition, check_orthonormal, orbital_set
 
 #: Largest occupied-virtual Fock element, in Eh, of orbitals that count as self-consistent.
 _LARGEST_GRADIENT = 5e-3
+#: An occupation this close to a whole number is that number.
+_WHOLE_OCCUPATION = 1e-8
+
+
+def _allowed_occupations(mf: Any) -> tuple[int, ...]:
+    if is_restricted_open(mf):
+        return (0, 1, 2)
+    if is_restricted_closed(mf):
+        return (0, 2)
+    return (0, 1)
 
 
 def spin_occupations(mf: Any) -> np.ndarray:
     """Occupations (sets, nmo): one set for a restricted closed shell, else alpha and beta."""
-    occupations, kind = np.asarray(mf.mo_occ, dtype=float), kind_of(mf)
+    occupations = np.asarray(mf.mo_occ, dtype=float)
     whole = occupations.round()
-    allowed = (0, 1, 2) if kind.startswith("RO") else (0, 2) if kind[0] == "R" else (0, 1)
-    if np.abs(occupations - whole).max() > 1e-8 or not np.isin(whole, allowed).all():
+    is_fractional = np.abs(occupations - whole).max() > _WHOLE_OCCUPATION
+    if is_fractional or not np.isin(whole, _allowed_occupations(mf)).all():
         raise InputError(
             "The reference has fractional occupations, for which RPA is not defined here. "
             "Run it without smearing or frac_occ, or put those orbitals in a CASSCF active space."
         )
-    if kind.startswith("RO"):
-        return np.array([whole > 0, whole > 1], dtype=float)
+    if is_restricted_open(mf):
+        alpha = np.minimum(whole, 1)
+        return np.array([alpha, whole - alpha])
     return np.atleast_2d(whole)
 
 
-def _check_self_consistent(kind: str, matrices: np.ndarray, occupations: np.ndarray) -> None:
-    gradient = matrices * (occupations[:, :, None] - occupations[:, None, :]) / occupations.max()
-    largest = np.abs(gradient.sum(axis=0) / 2 if kind.startswith("RO") else gradient).max()
+def orbital_gradient(
+    fock_matrices: np.ndarray, occupations: np.ndarray, *, restricted_open: bool
+) -> np.ndarray:
+    """The Fock elements between orbitals of different occupation, which vanish at convergence.
+
+    Args:
+        fock_matrices: Over the orbitals, (sets, nmo, nmo).
+        occupations: (sets, nmo).
+        restricted_open: Whether both spins share their orbitals, so that only the mean of their
+            gradients vanishes.
+
+    Returns:
+        The gradient in Eh, (sets, nmo, nmo), or (nmo, nmo) for a restricted open shell.
+    """
+    filling = occupations / occupations.max()
+    gradient = fock_matrices * (filling[:, :, None] - filling[:, None, :])
+    return gradient.mean(axis=0) if restricted_open else gradient
+
+
+def _check_self_consistent(mf: Any, fock_matrices: np.ndarray, occupations: np.ndarray) -> None:
+    gradient = orbital_gradient(fock_matrices, occupations, restricted_open=is_restricted_open(mf))
+    largest = np.abs(gradient).max()
     if largest > _LARGEST_GRADIENT:
         raise InputError(
-            f"The orbitals do not solve this object's {kind} equations (gradient {largest:.1e} "
-            "Eh): they were changed, or come from another functional or Hamiltonian. Run the "
-            "reference again, or set allow_unconverged=True to use them as they are."
+            f"The orbitals do not solve this object's {kind_of(mf)} equations (gradient "
+            f"{largest:.1e} Eh): they were changed, or come from another functional or "
+            f"Hamiltonian. Run the reference again, or set {option('allow_unconverged', True)} "
+            "to use them as they are."
         )
+
+
+def _assemble(
+    coeff: np.ndarray,
+    field: fock.MeanField,
+    partitions: list[Partition],
+    projectors: symmetry.Projectors,
+) -> Reference:
+    sets = []
+    for spin, chosen in enumerate(partitions):
+        sets.append(orbital_set(coeff[spin], field.fock[spin], chosen, projectors))
+    return Reference(field.energy, tuple(sets), ActiveSpace.empty(nao=coeff.shape[1]))
 
 
 def mean_field_reference(
     mf: Any, interaction: Interaction, partitions: list[Partition], allow_unconverged: bool
 ) -> Reference:
-    """The reference of a detached SCF object."""
-    kind, occupations, overlap = kind_of(mf), spin_occupations(mf), mf.get_ovlp()
+    """The zeroth order of an SCF object, from that object's own Hamiltonian.
+
+    Args:
+        mf: A detached SCF object that has been run.
+        interaction: Its two-electron interaction.
+        partitions: The orbitals to correlate, for each orbital set.
+        allow_unconverged: Whether to accept orbitals that are not self-consistent.
+    """
+    occupations = spin_occupations(mf)
+    overlap = mf.get_ovlp()
     coeff = np.asarray(mf.mo_coeff)
     check_orthonormal(coeff, overlap)
+    # A restricted open shell starts from the same orbitals for both spins.
     coeff = np.array(np.broadcast_to(coeff, (len(occupations), *coeff.shape[-2:])))
-    field = None
-    if not kind.startswith("RO"):
-        field = fock.stored_if_valid(mf, interaction, coeff, occupations)
-    field = field or fock.rebuild(mf, coeff, occupations)
+
+    field = fock.stored_if_valid(mf, interaction, coeff, occupations)
+    if field is None:
+        field = fock.rebuild(mf, coeff, occupations)
     if not allow_unconverged:
-        _check_self_consistent(kind, field.fock, occupations)
-
-    def build(projectors: dict[int, np.ndarray]) -> Reference:
-        spins = zip(coeff, field.fock, partitions, strict=True)
-        sets = tuple(orbital_set(*spin, projectors) for spin in spins)
-        return Reference(field.energy, sets, ActiveSpace.empty(interaction.nao))
-
-    try:
-        return build(symmetry.irrep_projectors(mf.mol, overlap) if interaction.mol else {})
-    except symmetry.BrokenSymmetry:
-        return build({})
+        _check_self_consistent(mf, field.fock, occupations)
+    assemble = partial(_assemble, coeff, field, partitions)
+    return symmetry.with_symmetry_if_kept(assemble, interaction, overlap)

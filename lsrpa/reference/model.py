@@ -1,4 +1,8 @@
-"""The zeroth-order problem as plain arrays. A single reference has an empty active space."""
+"""The zeroth-order problem as plain arrays: Dyall's Hamiltonian, Eqs. (31)-(33), and its state.
+
+A single reference is the case of an empty active space. Checkpoints store `Reference` and its
+parts, so their field names belong to the checkpoint format.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +15,8 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class _ReadOnly:
+    """Keeps a read-only copy of each array, so that nothing is shared with the user's object."""
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -22,11 +28,17 @@ class _ReadOnly:
 
 @dataclass(frozen=True, eq=False)
 class Orbitals(_ReadOnly):
-    """Correlated canonical orbitals, ordered by irrep and then by energy."""
+    """Correlated canonical orbitals, ordered by irrep and then by energy.
 
-    coeff: np.ndarray  # (nao, n)
-    energies: np.ndarray  # (n,)
-    irreps: np.ndarray  # (n,) abelian labels that multiply by XOR; all zero without symmetry
+    Attributes:
+        coeff: AO coefficients, (nao, n).
+        energies: The orbital energies of Eq. (34) or (35), (n,).
+        irreps: Abelian labels that multiply by XOR, (n,). All zero without symmetry.
+    """
+
+    coeff: np.ndarray
+    energies: np.ndarray
+    irreps: np.ndarray
 
     def __len__(self) -> int:
         return len(self.energies)
@@ -34,7 +46,7 @@ class Orbitals(_ReadOnly):
 
 @dataclass(frozen=True, eq=False)
 class OrbitalSet:
-    """The inactive orbitals of one spin, or of both."""
+    """The inactive orbitals of one spin, or of both: those of Eq. (32)."""
 
     core: Orbitals
     virtual: Orbitals
@@ -42,17 +54,30 @@ class OrbitalSet:
 
 @dataclass(frozen=True, eq=False)
 class ActiveSpace(_ReadOnly):
-    """The active part of Dyall's Hamiltonian, and the reference state in it."""
+    """The active Hamiltonian, Eq. (33), and the reference state in it.
 
-    coeff: np.ndarray  # (nao, n)
-    irreps: np.ndarray  # (n,)
-    h1: np.ndarray  # (n, n), with the field of the core
-    eri: np.ndarray  # (n(n+1)/2, n(n+1)/2), chemists' order
+    Attributes:
+        coeff: AO coefficients of the n active orbitals, (nao, n).
+        irreps: Their abelian labels, (n,).
+        h1: The one-electron part with the field of the core, Eq. (36), (n, n).
+        eri: (xy|zw) over packed pairs, (n(n+1)/2, n(n+1)/2).
+        nalpha: Active electrons of spin alpha.
+        nbeta: Active electrons of spin beta.
+        ci: The state, (alpha strings, beta strings).
+        energy: Its eigenvalue of the active Hamiltonian.
+        spin: Its 2S.
+        irrep: Its abelian label.
+    """
+
+    coeff: np.ndarray
+    irreps: np.ndarray
+    h1: np.ndarray
+    eri: np.ndarray
     nalpha: int
     nbeta: int
-    ci: np.ndarray  # (alpha strings, beta strings)
-    energy: float  # eigenvalue of the active Hamiltonian
-    spin: int  # 2S
+    ci: np.ndarray
+    energy: float
+    spin: int
     irrep: int
 
     def __len__(self) -> int:
@@ -60,38 +85,72 @@ class ActiveSpace(_ReadOnly):
 
     @classmethod
     def empty(cls, nao: int) -> ActiveSpace:
-        nothing = np.zeros((0, 0))
+        """The active space of a single reference: no orbitals, and the vacuum as its state."""
         return cls(
-            np.zeros((nao, 0)), np.zeros(0, int), nothing, nothing, 0, 0, np.ones((1, 1)), 0.0, 0, 0
+            coeff=np.zeros((nao, 0)),
+            irreps=np.zeros(0, int),
+            h1=np.zeros((0, 0)),
+            eri=np.zeros((0, 0)),
+            nalpha=0,
+            nbeta=0,
+            ci=np.ones((1, 1)),
+            energy=0.0,
+            spin=0,
+            irrep=0,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """Everything that the zeroth order contributes, but for the two-electron integrals."""
+    """Everything that the zeroth order contributes, but for the two-electron integrals.
 
-    energy: float  # expectation value of the Hamiltonian: for Kohn-Sham, the HF functional
-    sets: tuple[OrbitalSet, ...]  # one if spin-restricted, else alpha and beta
+    Attributes:
+        energy: The expectation value of the Hamiltonian. For Kohn-Sham orbitals, that is the
+            Hartree-Fock functional.
+        sets: One set of inactive orbitals if spin-restricted, else alpha and beta.
+        active: The active space.
+        notes: Warnings for the user.
+    """
+
+    energy: float
+    sets: tuple[OrbitalSet, ...]
     active: ActiveSpace
-    notes: tuple[str, ...] = ()  # warnings for the user
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Interaction:
-    """Where two-electron integrals come from: a molecule's basis, or a table."""
+    """Where two-electron integrals come from: a molecule's basis, or a table.
+
+    Attributes:
+        nao: The number of basis functions.
+        mol: The PySCF molecule, or None for a table.
+        eri: The table, in any of PySCF's packings, or None for a molecule.
+    """
 
     nao: int
     mol: Any = None
-    eri: np.ndarray | None = None  # in any of PySCF's packings
+    eri: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Shape:
-    """The dimensions of a reference, known before any heavy work."""
+    """The dimensions of a reference, known before any heavy work.
 
-    kind: str  # "RHF", "UKS", "CASSCF", ...
+    Attributes:
+        kind: "RHF", "UKS", "CASSCF" and so on.
+        nao: The number of basis functions.
+        ncore: Correlated core orbitals, for each orbital set.
+        nvirtual: Correlated virtual orbitals, for each orbital set.
+        nactive: Active orbitals.
+        nelec_active: Active electrons, alpha and beta.
+        nfrozen: Orbitals left out of the first set.
+        group_order: Irreps of the abelian group in use.
+    """
+
+    kind: str
     nao: int
-    ncore: tuple[int, ...]  # correlated, per orbital set
+    ncore: tuple[int, ...]
     nvirtual: tuple[int, ...]
     nactive: int = 0
     nelec_active: tuple[int, int] = (0, 0)

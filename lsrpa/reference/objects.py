@@ -9,23 +9,38 @@ import numpy as np
 from pyscf import ao2mo, lib, scf
 from pyscf.mcscf import casci, mc1step, ucasci
 
-from lsrpa.errors import InputError, UnconvergedError
+from lsrpa.errors import InputError, UnconvergedError, option
 from lsrpa.reference.model import Interaction
 
 #: Helpers that PySCF fills or resets in place, and that a shallow copy would share.
 _OWNED = ("_scf", "with_df", "with_x2c", "grids", "nlcgrids", "fcisolver")
 _OWNED_DICTS = ("_opt", "_rsh_df", "scf_summary")
+#: A table within this of the basis's own integrals, in Eh, differs only by screening.
+_SAME_INTEGRAL = 1e-9
 
 
 def is_cas(obj: Any) -> bool:
+    """Whether the object is a CASSCF or CASCI."""
     return isinstance(obj, casci.CASBase)
 
 
 def is_kohn_sham(obj: Any) -> bool:
+    """Whether the object is a Kohn-Sham mean field."""
     return isinstance(obj, scf.hf.KohnShamDFT)
 
 
+def is_restricted_open(obj: Any) -> bool:
+    """Whether the object is an ROHF or ROKS."""
+    return isinstance(obj, scf.rohf.ROHF)
+
+
+def is_restricted_closed(obj: Any) -> bool:
+    """Whether the object is an RHF or RKS. PySCF derives ROHF from RHF."""
+    return isinstance(obj, scf.hf.RHF) and not is_restricted_open(obj)
+
+
 def mean_field(obj: Any) -> Any:
+    """The SCF object beneath a CAS object, or the object itself."""
     return obj._scf if is_cas(obj) else obj
 
 
@@ -46,9 +61,13 @@ def kind_of(obj: Any) -> str:
         raise InputError("Unrestricted CAS references are not supported. Use CASSCF on ROHF.")
     if is_cas(obj):
         return "CASSCF" if isinstance(obj, mc1step.CASSCF) else "CASCI"
-    for prefix, base in (("RO", scf.rohf.ROHF), ("R", scf.hf.RHF), ("U", scf.uhf.UHF)):
-        if isinstance(obj, base):
-            return prefix + ("KS" if is_kohn_sham(obj) else "HF")
+    theory = "KS" if is_kohn_sham(obj) else "HF"
+    if is_restricted_open(obj):
+        return "RO" + theory
+    if is_restricted_closed(obj):
+        return "R" + theory
+    if isinstance(obj, scf.uhf.UHF):
+        return "U" + theory
     raise InputError(f"{type(obj).__name__} references are not supported. {supported}")
 
 
@@ -60,7 +79,7 @@ def check_finished(obj: Any, allow_unconverged: bool) -> None:
     if not (np.all(obj.converged) or allow_unconverged):
         raise UnconvergedError(
             f"The {kind_of(obj)} reference is not converged. Converge it (more cycles, or "
-            "another start), or set allow_unconverged=True to use it as it is."
+            f"another start), or set {option('allow_unconverged', True)} to use it as it is."
         )
     if np.iscomplexobj(obj.mo_coeff):
         raise InputError("The orbitals are complex. Use a reference with real orbitals.")
@@ -69,7 +88,12 @@ def check_finished(obj: Any, allow_unconverged: bool) -> None:
 
 
 def detached(obj: Any, max_memory: float | None = None) -> Any:
-    """A quiet copy that shares the large arrays, and whose caches are its own."""
+    """A quiet copy that shares the large arrays, and whose caches are its own.
+
+    Args:
+        obj: A PySCF object, which is left as it is.
+        max_memory: The copy's limit in MB, or None to keep the object's.
+    """
     twin = object.__new__(type(obj))  # copy.copy would drop PySCF's cached integrals
     twin.__dict__.update(obj.__dict__)
     for name, part in vars(obj).items():
@@ -80,36 +104,61 @@ def detached(obj: Any, max_memory: float | None = None) -> Any:
     replaced: dict[str, Any] = {"verbose": 0, "chkfile": None, "_cderi_to_save": None}
     if max_memory is not None:
         replaced["max_memory"] = max_memory
-    twin.__dict__.update({name: value for name, value in replaced.items() if hasattr(obj, name)})
+    for name, value in replaced.items():
+        if hasattr(obj, name):
+            twin.__dict__[name] = value
     return twin
 
 
 def density(coeff: np.ndarray, occupations: np.ndarray) -> Any:
-    """An AO density matrix, tagged with its orbitals so that PySCF builds exchange fast."""
+    """An AO density matrix, tagged with its orbitals so that PySCF builds exchange fast.
+
+    Args:
+        coeff: Orbitals, (..., nao, nmo).
+        occupations: Their occupations, (..., nmo).
+
+    Returns:
+        The density, (..., nao, nao).
+    """
     matrix = (coeff * occupations[..., None, :]) @ coeff.swapaxes(-1, -2)
     return lib.tag_array(matrix, mo_coeff=coeff, mo_occ=occupations)
 
 
+def _pair_count(n: int) -> int:
+    """The number of pairs p >= q among n indices."""
+    return n * (n + 1) // 2
+
+
 def _is_the_molecules_own(eri: np.ndarray, mol: Any) -> bool:
     """Compare the table with the basis on all integrals (pq|rs) of a few shell pairs rs."""
-    npair, edges, last = mol.nao * (mol.nao + 1) // 2, mol.ao_loc_nr(), mol.nbas - 1
-    if eri.size != npair * (npair + 1) // 2:
+    if eri.size != _pair_count(_pair_count(mol.nao)):
         eri = ao2mo.restore(8, eri, mol.nao)
-    for i, j in {(0, 0), (last, 0), (last // 2, last // 2), (last, last)}:
-        shells = (0, mol.nbas, 0, mol.nbas, i, i + 1, j, j + 1)
-        column = mol.intor("int2e", aosym="s2ij", shls_slice=shells)[:, 0, 0]
-        stored = lib.unpack_row(eri.reshape(-1), edges[i] * (edges[i] + 1) // 2 + edges[j])
-        if not np.allclose(stored, column, rtol=0, atol=1e-9):
+    first_function = mol.ao_loc_nr()
+    last = mol.nbas - 1
+    middle = last // 2
+    for r, s in {(0, 0), (last, 0), (middle, middle), (last, last)}:
+        shells = (0, mol.nbas, 0, mol.nbas, r, r + 1, s, s + 1)
+        computed = mol.intor("int2e", aosym="s2ij", shls_slice=shells)[:, 0, 0]
+        pair = _pair_count(first_function[r]) + first_function[s]
+        stored = lib.unpack_row(eri.reshape(-1), pair)
+        if not np.allclose(stored, computed, rtol=0, atol=_SAME_INTEGRAL):
             return False
     return True
 
 
+def _check_table(eri: np.ndarray, nao: int) -> None:
+    npair = _pair_count(nao)
+    sizes_of_the_packings = (_pair_count(npair), npair**2, nao**4)
+    if np.iscomplexobj(eri) or eri.size not in sizes_of_the_packings:
+        raise InputError(f"mf._eri must hold real integrals over {nao} orbitals. Rebuild it.")
+
+
 def interaction_of(obj: Any) -> Interaction:
     """The object's own two-electron interaction: its basis, unless `_eri` says otherwise."""
-    mf, mol = mean_field(obj), obj.mol
+    mol = obj.mol
     nao = mol.nao if obj.mo_coeff is None else np.shape(obj.mo_coeff)[-2]
-    eri = getattr(mf, "_eri", None)
     has_basis = mol.nbas > 0 and mol.nao == nao
+    eri = getattr(mean_field(obj), "_eri", None)
     if eri is None and not has_basis:
         raise InputError(
             "The orbitals do not match the molecule's basis, and the reference has no `_eri`. "
@@ -117,9 +166,7 @@ def interaction_of(obj: Any) -> Interaction:
         )
     if eri is not None:
         eri = np.asarray(eri)
-        npair = nao * (nao + 1) // 2
-        if np.iscomplexobj(eri) or eri.size not in (npair * (npair + 1) // 2, npair**2, nao**4):
-            raise InputError(f"mf._eri must hold real integrals over {nao} orbitals. Rebuild it.")
+        _check_table(eri, nao)
         if not (has_basis and _is_the_molecules_own(eri, mol)):
             return Interaction(nao, eri=eri)
     quiet = mol.copy(deep=False)

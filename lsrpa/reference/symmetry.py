@@ -2,63 +2,102 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from lsrpa.reference.model import Interaction, Reference
+
 #: Largest weight of other irreps in an orbital that still counts as pure.
 PURITY = 1e-11
+#: Symmetry-adapted functions with an overlap eigenvalue below this are linearly dependent.
+_DEPENDENT = 1e-13
+
+#: For each irrep, the map (n_irrep, nao) from AO coefficients to an orthonormal basis of it.
+#: It is empty without symmetry.
+Projectors = dict[int, np.ndarray]
 
 
 class BrokenSymmetry(Exception):
     """The reference does not have its molecule's point group; it is then treated without one."""
 
 
+def _abelian_label(irrep_id: int) -> int:
+    """For linear molecules and atoms, PySCF's irrep number modulo ten is that of D2h or C2v."""
+    return int(irrep_id) % 10
+
+
 def group_order(mol: Any) -> int:
-    """Number of irreps of the abelian group in use."""
+    """The number of irreps of the abelian group in use."""
     if not mol.symmetry or getattr(mol, "symm_orb", None) is None:
         return 1
-    return len({int(irrep) % 10 for irrep in mol.irrep_id})
+    return len({_abelian_label(irrep_id) for irrep_id in mol.irrep_id})
 
 
-def irrep_projectors(mol: Any, overlap: np.ndarray) -> dict[int, np.ndarray]:
-    """For each irrep, the map from AO coefficients to an orthonormal basis of that irrep.
-
-    For linear molecules and atoms, PySCF's irrep number modulo ten is that of D2h or C2v.
-    """
+def irrep_projectors(mol: Any, overlap: np.ndarray) -> Projectors:
+    """The projectors of the molecule's abelian group, given its AO `overlap` (nao, nao)."""
     if group_order(mol) == 1 or len(mol.symm_orb[0]) != len(overlap):
         return {}
     functions: dict[int, list[np.ndarray]] = {}
-    for irrep, adapted in zip(mol.irrep_id, mol.symm_orb, strict=True):
-        functions.setdefault(int(irrep) % 10, []).append(adapted)
+    for irrep_id, adapted in zip(mol.irrep_id, mol.symm_orb, strict=True):
+        functions.setdefault(_abelian_label(irrep_id), []).append(adapted)
     projectors = {}
     for irrep, parts in functions.items():
         adapted = np.hstack(parts)
         values, vectors = np.linalg.eigh(adapted.T @ overlap @ adapted)
-        keep = values > 1e-13
-        projectors[irrep] = (vectors[:, keep] / np.sqrt(values[keep])).T @ adapted.T @ overlap
+        independent = values > _DEPENDENT
+        orthonormaliser = vectors[:, independent] / np.sqrt(values[independent])
+        projectors[irrep] = orthonormaliser.T @ adapted.T @ overlap
     return projectors
 
 
-def split_by_irrep(coeff: np.ndarray, projectors: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Orthonormal combinations (n, n_irrep) of the orbitals that belong to each irrep."""
+def with_symmetry_if_kept(
+    build: Callable[[Projectors], Reference], interaction: Interaction, overlap: np.ndarray
+) -> Reference:
+    """`build(projectors)` in the molecule's point group, or in none if the reference breaks it."""
+    if interaction.mol is None:
+        return build({})
+    try:
+        return build(irrep_projectors(interaction.mol, overlap))
+    except BrokenSymmetry:
+        return build({})
+
+
+def split_by_irrep(coeff: np.ndarray, projectors: Projectors) -> dict[int, np.ndarray]:
+    """Split the space of the orbitals `coeff` (nao, n) into irreps.
+
+    Returns:
+        For each irrep, the orthonormal combinations (n, n_irrep) that belong to it.
+
+    Raises:
+        BrokenSymmetry: If the space is not a sum of pure irreps.
+    """
     if not projectors:
         return {0: np.eye(coeff.shape[1])}
-    parts = {}
+    combinations = {}
     for irrep, projector in sorted(projectors.items()):
         component = projector @ coeff
         weights, vectors = np.linalg.eigh(component.T @ component)
-        if np.any(np.minimum(weights, 1 - weights) > PURITY):
+        impurities = np.minimum(weights, 1 - weights)
+        if np.any(impurities > PURITY):
             raise BrokenSymmetry
-        parts[irrep] = vectors[:, weights > 0.5]
-    return parts
+        combinations[irrep] = vectors[:, weights.round() == 1]
+    return combinations
 
 
-def label(coeff: np.ndarray, projectors: dict[int, np.ndarray]) -> np.ndarray:
-    """The irrep of each orbital as it stands."""
+def label(coeff: np.ndarray, projectors: Projectors) -> np.ndarray:
+    """The irrep (n,) of each of the orbitals `coeff` (nao, n) as it stands.
+
+    Raises:
+        BrokenSymmetry: If an orbital mixes irreps.
+    """
     if not projectors:
         return np.zeros(coeff.shape[1], dtype=int)
-    weights = np.array([((p @ coeff) ** 2).sum(axis=0) for p in projectors.values()])
+    weights = np.array(
+        [((projector @ coeff) ** 2).sum(axis=0) for projector in projectors.values()]
+    )
     if np.any(weights.max(axis=0) < 1 - PURITY):
         raise BrokenSymmetry
-    return np.array(list(projectors))[weights.argmax(axis=0)]
+    irreps = np.array(list(projectors))
+    return irreps[weights.argmax(axis=0)]
