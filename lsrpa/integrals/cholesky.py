@@ -1,4 +1,7 @@
-"""Exact integrals as a tight Cholesky decomposition: (pq|rs) = sum over P of L_P,pq L_P,rs."""
+"""Exact integrals as a tight Cholesky decomposition: (pq|rs) = sum over P of L_P,pq L_P,rs.
+
+A "pair" is a pair of basis functions p >= q, counted along the rows of the lower triangle.
+"""
 
 from __future__ import annotations
 
@@ -15,21 +18,67 @@ from lsrpa.runtime.memory import Budget
 
 #: No integral is off by more than this, in Eh.
 THRESHOLD = 1e-12
-#: Up to this many orbital pairs, the whole matrix of integrals is formed.
+#: Up to this many pairs, the whole matrix of integrals is formed.
 _DENSE_PAIRS = 2000
+#: Columns computed at once: enough for efficient matrix products, and little memory.
 _COLUMNS_PER_PASS = 400
+#: A pass takes no pivot below this share of the largest, which would amplify rounding.
+_PIVOT_RANGE = 1e-3
+#: Vectors that a memory plan allows for each basis function, at `THRESHOLD`.
+_VECTORS_PER_FUNCTION = 24
+#: Arrays of the size of the columns at hand that are alive at once while they are factorised.
+_COPIES = 4
+#: Integrals that should be equal may differ by this, in Eh, in a table printed as text.
+_ASYMMETRY = 1e-9
+#: An error above this, in Eh, is more than the threshold and rounding explain.
+_FAILED_PIVOTING = 100 * THRESHOLD
+#: An eigenvalue below this, in Eh, is more than a table's lost digits explain.
+_ATTRACTIVE = -1e-6
+
+
+def _pair_count(nao: int) -> int:
+    return nao * (nao + 1) // 2
 
 
 def expected_rank(nao: int) -> int:
-    return min(nao * (nao + 1) // 2, 24 * nao)
+    """The number of Cholesky vectors to plan for, with `nao` basis functions."""
+    return min(_pair_count(nao), _VECTORS_PER_FUNCTION * nao)
 
 
 def working_memory(nao: int, tabulated: bool) -> float:
-    """Bytes needed at the peak of `decompose`."""
-    npair = nao * (nao + 1) // 2
+    """Bytes needed at the peak of `decompose`.
+
+    Args:
+        nao: The number of basis functions.
+        tabulated: Whether the integrals come as a table, and not from a basis set.
+    """
+    npair = _pair_count(nao)
     if tabulated or npair <= _DENSE_PAIRS:
-        return 8.0 * 4 * npair**2
-    return 8.0 * npair * (2 * expected_rank(nao) + 4 * _COLUMNS_PER_PASS)
+        return 8.0 * _COPIES * npair**2
+    vectors = 2 * expected_rank(nao)  # joining the passes copies them
+    return 8.0 * npair * (vectors + _COPIES * _COLUMNS_PER_PASS)
+
+
+def decompose(interaction: Interaction, budget: Budget) -> np.ndarray:
+    """The Cholesky vectors of the two-electron integrals.
+
+    Args:
+        interaction: A molecule, or a table of integrals.
+        budget: The memory that an integral-direct decomposition must stay within.
+
+    Returns:
+        L, as (rank, pairs).
+
+    Raises:
+        InputError: A table is not that of a repulsive interaction between real orbitals.
+        ResourceError: The vectors outgrow the budget.
+    """
+    nao = interaction.nao
+    if interaction.eri is not None:
+        return _from_table(interaction.eri, nao)
+    if _pair_count(nao) <= _DENSE_PAIRS:
+        return _from_table(interaction.mol.intor("int2e", aosym="s8"), nao)
+    return _from_basis(interaction.mol, budget)
 
 
 def _pivoted(matrix: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
@@ -37,43 +86,62 @@ def _pivoted(matrix: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarr
     if matrix.diagonal().max() <= threshold:
         return np.zeros((0, len(matrix))), np.zeros(0, dtype=int)
     factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=threshold)
+    pivots = pivots - 1  # LAPACK counts from one
     vectors = np.empty((rank, len(matrix)))
-    vectors[:, pivots - 1] = np.triu(factor[:rank])
-    return vectors, pivots[:rank] - 1
+    vectors[:, pivots] = np.triu(factor[:rank])
+    return vectors, pivots[:rank]
 
 
-def _from_table(eri: np.ndarray, nao: int) -> np.ndarray:
-    if eri.size == nao**4:
-        whole = eri.reshape((nao,) * 4)
-        swapped = (whole.swapaxes(0, 1), whole.transpose(2, 3, 0, 1))
-        if not all(np.allclose(whole, other, rtol=0, atol=1e-9) for other in swapped):
+def _require_eightfold_symmetry(eri: np.ndarray) -> None:
+    """Check that (pq|rs) = (qp|rs) = (rs|pq), for a table with four indices."""
+    for permuted in (eri.swapaxes(0, 1), eri.transpose(2, 3, 0, 1)):
+        if not np.allclose(eri, permuted, rtol=0, atol=_ASYMMETRY):
             raise InputError(
                 "The two-electron integrals lack the 8-fold symmetry of real orbitals."
             )
-    matrix = ao2mo.restore(4, np.asarray(eri, dtype=float), nao).reshape(nao * (nao + 1) // 2, -1)
+
+
+def _from_eigenvectors(matrix: np.ndarray) -> np.ndarray:
+    """Rows (rank, n) whose Gram matrix is the positive part of `matrix`."""
+    values, modes = np.linalg.eigh(matrix)
+    if values[0] < _ATTRACTIVE:
+        raise InputError(
+            f"The two-electron interaction is attractive in part (eigenvalue {values[0]:.1e} "
+            "Eh). Only repulsive interactions can be factorised: check the integrals' order."
+        )
+    positive = values > THRESHOLD
+    return (modes[:, positive] * np.sqrt(values[positive])).T
+
+
+def _from_table(eri: np.ndarray, nao: int) -> np.ndarray:
+    """The vectors of a table in any of PySCF's packings."""
+    if eri.size == nao**4:
+        _require_eightfold_symmetry(eri.reshape(nao, nao, nao, nao))
+    npair = _pair_count(nao)
+    matrix = ao2mo.restore(4, np.asarray(eri, dtype=float), nao).reshape(npair, npair)
     vectors, _ = _pivoted(matrix, THRESHOLD)
-    if np.abs(vectors.T @ vectors - matrix).max() > 100 * THRESHOLD:
-        # A table printed to few digits is slightly indefinite, which pivoting would amplify.
-        values, modes = np.linalg.eigh(matrix)
-        if values[0] < -1e-6:
-            raise InputError(
-                f"The two-electron interaction is attractive in part (eigenvalue {values[0]:.1e} "
-                "Eh). Only repulsive interactions can be factorised: check the integrals' order."
-            )
-        vectors = (modes[:, values > THRESHOLD] * np.sqrt(values[values > THRESHOLD])).T
-    return vectors if len(vectors) else np.zeros((1, len(matrix)))
+    if np.abs(vectors.T @ vectors - matrix).max() > _FAILED_PIVOTING:
+        # A table printed to few digits is slightly indefinite, which pivoting amplifies.
+        vectors = _from_eigenvectors(matrix)
+    if len(vectors) == 0:  # no interaction at all; later stages need one vector
+        return np.zeros((1, npair))
+    return vectors
 
 
-class _ShellPairs:
-    """Columns of the matrix of integrals, a shell pair at a time."""
+class _IntegralColumns:
+    """Parts of the matrix (pairs, pairs) of integrals, which libcint gives by pairs of shells."""
 
     def __init__(self, mol: Any) -> None:
-        self._mol, self._name = mol, mol._add_suffix("int2e")
+        self._mol = mol
+        self._name = mol._add_suffix("int2e")
         self._optimiser = moleintor.make_cintopt(mol._atm, mol._bas, mol._env, self._name)
-        shell = np.repeat(np.arange(mol.nbas), np.diff(mol.ao_loc_nr()))
-        self._rows, self._columns = np.tril_indices(mol.nao)
-        self.owner = shell[self._rows] * mol.nbas + shell[self._columns]
-        self._offset = np.arange(mol.nao) - mol.ao_loc_nr()[shell]
+        shell_starts = mol.ao_loc_nr()
+        shell = np.repeat(np.arange(mol.nbas), np.diff(shell_starts))
+        place_in_shell = np.arange(mol.nao) - shell_starts[shell]
+        p, q = np.tril_indices(mol.nao)
+        self._shell_pair_of = shell[p] * mol.nbas + shell[q]
+        self._p_in_shell = place_in_shell[p]
+        self._q_in_shell = place_in_shell[q]
 
     def _integrals(self, shells: tuple[int, ...], aosym: str) -> np.ndarray:
         mol = self._mol
@@ -81,52 +149,62 @@ class _ShellPairs:
             self._name, mol._atm, mol._bas, mol._env, shells, aosym=aosym, cintopt=self._optimiser
         )
 
-    def _locate(self, pair: int) -> tuple[tuple[int, ...], np.ndarray, np.ndarray, np.ndarray]:
-        i, j = divmod(int(pair), self._mol.nbas)
-        members = np.flatnonzero(self.owner == pair)
-        p, q = self._offset[self._rows[members]], self._offset[self._columns[members]]
-        return (i, i + 1, j, j + 1), members, p, q
+    def _locate(self, shell_pair: int) -> tuple[tuple[int, ...], np.ndarray]:
+        """A shell pair's ranges of shells, as libcint takes them, and the pairs that it holds."""
+        first, second = divmod(int(shell_pair), self._mol.nbas)
+        pairs = np.flatnonzero(self._shell_pair_of == shell_pair)
+        return (first, first + 1, second, second + 1), pairs
 
     def diagonal(self) -> np.ndarray:
-        values = np.empty(len(self.owner))
-        for pair in np.unique(self.owner):
-            shells, members, p, q = self._locate(pair)
-            values[members] = self._integrals(shells * 2, "s1")[p, q, p, q]
+        """(pq|pq) for every pair."""
+        values = np.empty(len(self._shell_pair_of))
+        for shell_pair in np.unique(self._shell_pair_of):
+            shells, pairs = self._locate(shell_pair)
+            p = self._p_in_shell[pairs]
+            q = self._q_in_shell[pairs]
+            values[pairs] = self._integrals(shells + shells, "s1")[p, q, p, q]
         return values
 
-    def columns(self, pair: int) -> tuple[np.ndarray, np.ndarray]:
-        """The pair's orbital pairs, and their integrals (members, npair)."""
-        shells, members, p, q = self._locate(pair)
-        return members, self._integrals(shells + (0, self._mol.nbas) * 2, "s2kl")[p, q]
+    def _around(self, pair: int) -> tuple[np.ndarray, np.ndarray]:
+        """The n pairs in the same two shells as `pair`, and their integrals (n, pairs)."""
+        shells, pairs = self._locate(self._shell_pair_of[pair])
+        all_shells = (0, self._mol.nbas, 0, self._mol.nbas)
+        integrals = self._integrals(shells + all_shells, "s2kl")
+        return pairs, integrals[self._p_in_shell[pairs], self._q_in_shell[pairs]]
+
+    def largest(self, remainder: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+        """The n pairs of one pass, and their integrals (n, pairs).
+
+        Shell pairs are taken in the order of their largest `remainder`, down to `floor`.
+        """
+        candidates = remainder.copy()
+        chosen = []
+        columns = []
+        count = 0
+        while candidates.max() > floor and count < _COLUMNS_PER_PASS:
+            pairs, integrals = self._around(int(candidates.argmax()))
+            chosen.append(pairs)
+            columns.append(integrals)
+            candidates[pairs] = 0
+            count += len(pairs)
+        return np.concatenate(chosen), np.concatenate(columns)
 
 
 def _from_basis(mol: Any, budget: Budget) -> np.ndarray:
     """Integral-direct: each pass takes the shell pairs with the largest remaining diagonal."""
-    pairs = _ShellPairs(mol)
-    remainder, found = pairs.diagonal(), list[np.ndarray]()
+    integrals = _IntegralColumns(mol)
+    remainder = integrals.diagonal()
+    passes: list[np.ndarray] = []
     while remainder.max() > THRESHOLD:
-        budget.require(8 * len(remainder) * 4 * _COLUMNS_PER_PASS, "The exact integrals")
-        floor, open_ = max(THRESHOLD, 1e-3 * remainder.max()), remainder.copy()
-        batch: list[tuple[np.ndarray, np.ndarray]] = []
-        while open_.max() > floor and sum(len(m) for m, _ in batch) < _COLUMNS_PER_PASS:
-            batch.append(pairs.columns(pairs.owner[open_.argmax()]))
-            open_[batch[-1][0]] = 0
-        members, columns = (np.concatenate(part) for part in zip(*batch, strict=True))
-        for vectors in found:
-            columns -= vectors[:, members].T @ vectors
-        remainder[members] = columns[np.arange(len(members)), members]
-        small, pivots = _pivoted(columns[:, members], floor)
+        budget.require(8 * len(remainder) * _COPIES * _COLUMNS_PER_PASS, "The exact integrals")
+        floor = max(THRESHOLD, _PIVOT_RANGE * remainder.max())
+        pairs, columns = integrals.largest(remainder, floor)
+        for earlier in passes:
+            columns -= earlier[:, pairs].T @ earlier
+        remainder[pairs] = columns[np.arange(len(pairs)), pairs]
+        factor, pivots = _pivoted(columns[:, pairs], floor)
         if len(pivots):
-            found.append(np.linalg.solve(small[:, pivots].T, columns[pivots]))
-            remainder -= np.einsum("pi,pi->i", found[-1], found[-1])
-    return np.concatenate(found)
-
-
-def decompose(interaction: Interaction, budget: Budget) -> np.ndarray:
-    """Cholesky vectors (rank, nao(nao+1)/2) over the lower triangle of basis-function pairs."""
-    nao = interaction.nao
-    if interaction.eri is not None:
-        return _from_table(interaction.eri, nao)
-    if nao * (nao + 1) // 2 <= _DENSE_PAIRS:
-        return _from_table(interaction.mol.intor("int2e", aosym="s8"), nao)
-    return _from_basis(interaction.mol, budget)
+            vectors = np.linalg.solve(factor[:, pivots].T, columns[pivots])
+            remainder -= np.einsum("pi,pi->i", vectors, vectors)
+            passes.append(vectors)
+    return np.concatenate(passes)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lsrpa.integrals.metric import Metric
 from lsrpa.integrals.sources import Source
 from lsrpa.integrals.transform import transform
 from lsrpa.reference.model import Reference
@@ -14,46 +15,69 @@ from lsrpa.runtime.context import Context
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """(pq|rs) = tensor[p, q] . tensor[r, s], with orbitals in the order core, active, virtual."""
+    """(pq|rs) = tensor[p, q] . tensor[r, s], with orbitals in the order core, active, virtual.
 
-    tensor: np.ndarray  # (n, n, naux)
+    These integrals are the v_pr,qs = (pr|qs) of Eq. (3), before its all-active part is removed.
+    """
+
+    tensor: np.ndarray  # (orbitals, orbitals, naux)
     ncore: int
     nactive: int
 
     @property
     def core(self) -> slice:
+        """The core orbitals, i and j."""
         return slice(0, self.ncore)
 
     @property
     def active(self) -> slice:
+        """The active orbitals, x and y."""
         return slice(self.ncore, self.ncore + self.nactive)
 
     @property
     def virtual(self) -> slice:
+        """The virtual orbitals, a and b."""
         return slice(self.ncore + self.nactive, len(self.tensor))
 
     def coulomb(self, p: slice, q: slice, r: slice, s: slice) -> np.ndarray:
-        """(pq|rs), indexed [p, q, r, s]."""
-        left, right, naux = self.tensor[p, q], self.tensor[r, s], self.tensor.shape[2]
+        """(pq|rs) over four ranges of orbitals, indexed [p, q, r, s]."""
+        naux = self.tensor.shape[2]
+        left = self.tensor[p, q]
+        right = self.tensor[r, s]
         product = left.reshape(-1, naux) @ right.reshape(-1, naux).T
         return product.reshape(left.shape[:2] + right.shape[:2])
 
 
 def build_factors(source: Source, reference: Reference, context: Context) -> Factors:
+    """The factors of a spin-restricted reference, whole on every rank. Collective.
+
+    Args:
+        source: Three-index integrals over basis functions.
+        reference: Gives the correlated orbitals.
+        context: Gives the ranks and the memory budget.
+    """
     (inactive,) = reference.sets
     coeff = np.hstack([inactive.core.coeff, reference.active.coeff, inactive.virtual.coeff])
-    size, first = coeff.shape[1], context.processes.share(source.naux).start
-    tensor = np.zeros((size, size, source.naux))
+    norb = coeff.shape[1]
+    tensor = np.zeros((norb, norb, source.naux))
+    own_share = tensor[:, :, context.processes.share(source.naux)]
 
     def place(row: int, blocks: list[np.ndarray]) -> None:
-        tensor[:, :, first + row : first + row + len(blocks[0])] = blocks[0].transpose(1, 2, 0)
+        (block,) = blocks
+        own_share[:, :, row : row + len(block)] = block.transpose(1, 2, 0)
 
-    transform(
-        source, [(coeff, coeff)], place, (context.budget.available() - tensor.nbytes) / 2, context
-    )
+    # The tensor is not resident until it is written. The tables and the blocks each get half.
+    room = (context.budget.available() - tensor.nbytes) / 2
+    transform(source, [(coeff, coeff)], place, room, context)
     context.processes.total(tensor)
     if source.metric is not None:
-        for p in range(size):
-            lower = source.metric.orthonormalise(tensor[p, : p + 1].T).T
-            tensor[p, : p + 1] = tensor[: p + 1, p] = lower
+        _orthonormalise(tensor, source.metric)
     return Factors(tensor, len(inactive.core), len(reference.active))
+
+
+def _orthonormalise(tensor: np.ndarray, metric: Metric) -> None:
+    """Fold the metric into (pq|P), in place. Only q <= p is solved for."""
+    for p in range(len(tensor)):
+        lower = metric.orthonormalise(tensor[p, : p + 1].T).T
+        tensor[p, : p + 1] = lower
+        tensor[: p + 1, p] = lower

@@ -8,35 +8,56 @@ from scipy.linalg import lapack
 
 from lsrpa.runtime.threads import limit, thread_count
 
-#: A function is dropped when the others reproduce all but this share of its Coulomb norm.
+#: A function is dependent when the others reproduce all but this share of its Coulomb norm.
 _DEPENDENT = 1e-10
+#: Once functions have to be dropped, those that stay keep clear of that limit.
+_SAFELY_INDEPENDENT = 10 * _DEPENDENT
+#: Below this many multiplications, SciPy's threads would only fight NumPy's, which run before
+#: and after.
+_WORTH_THREADS = 5e8
+
+
+def _independent_functions(coulomb: np.ndarray) -> np.ndarray:
+    """The functions that a pivoted Cholesky decomposition keeps, in ascending order."""
+    scale = coulomb.diagonal() ** -0.5
+    normalised = coulomb * scale * scale[:, None]
+    _, pivots, rank, _ = lapack.dpstrf(normalised, tol=_SAFELY_INDEPENDENT, lower=True)
+    return np.sort(pivots[:rank] - 1)  # LAPACK counts from one
 
 
 class Metric:
-    """The metric of the linearly independent auxiliary functions, which `kept` lists."""
+    """The metric of the linearly independent auxiliary functions.
+
+    Args:
+        coulomb: (P|Q) over all the auxiliary functions.
+
+    Attributes:
+        kept: (naux,) the independent functions, by their place in `coulomb`.
+        matrix: (naux, naux) V, column-major.
+        factor: (naux, naux) the lower triangular L of V = L L^T, column-major.
+        inverse: (naux, naux) the lower triangle of V^-1, with zeros above it.
+    """
 
     def __init__(self, coulomb: np.ndarray) -> None:
         self.kept = np.arange(len(coulomb))
         factor, failed = lapack.dpotrf(coulomb, lower=True)
         if failed or (factor.diagonal() ** 2 / coulomb.diagonal()).min() < _DEPENDENT:
-            scale = coulomb.diagonal() ** -0.5
-            unit = coulomb * scale * scale[:, None]
-            _, pivots, rank, _ = lapack.dpstrf(unit, tol=10 * _DEPENDENT, lower=True)
-            self.kept = np.sort(pivots[:rank] - 1)
+            self.kept = _independent_functions(coulomb)
             coulomb = coulomb[np.ix_(self.kept, self.kept)]
             factor = linalg.cholesky(coulomb, lower=True)
         self.matrix = np.asfortranarray(coulomb)
-        self.factor = factor  # lower triangular, column-major
-        self.inverse = lapack.dpotri(factor, lower=True)[0]  # its lower triangle; zeros above
+        self.factor = factor
+        self.inverse, _ = lapack.dpotri(factor, lower=True)
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """V^-1 times `vectors` (naux, n)."""
-        # For little work, SciPy's threads would only fight NumPy's, which run before and after.
-        with limit(1 if vectors.size * len(vectors) < 5e8 else thread_count()):
+        multiplications = vectors.size * len(vectors)
+        threads = 1 if multiplications < _WORTH_THREADS else thread_count()
+        with limit(threads):
             return linalg.cho_solve((self.factor, True), vectors, check_finite=False)
 
     def orthonormalise(self, vectors: np.ndarray) -> np.ndarray:
-        """L^-1 times `vectors` (naux, n), with V = L L^T. A column-major input is overwritten."""
+        """L^-1 times `vectors` (naux, n). A column-major input is overwritten."""
         return linalg.solve_triangular(
             self.factor, vectors, lower=True, overwrite_b=True, check_finite=False
         )

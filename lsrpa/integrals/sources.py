@@ -10,6 +10,7 @@ from pyscf import gto
 from pyscf.gto import moleintor
 
 from lsrpa.integrals.compiled import three_centre
+from lsrpa.integrals.compiled.gather import gather
 from lsrpa.integrals.compiled.shell_pairs import ShellPairs
 from lsrpa.integrals.metric import Metric
 from lsrpa.runtime.workspace import Workspace
@@ -19,89 +20,144 @@ VECTORISE_ABOVE = 90
 
 
 class Source(Protocol):
+    """Integrals with (mu nu|ka la) = (mu nu|P) V^-1 (Q|ka la).
+
+    Attributes:
+        nao: The number of basis functions.
+        naux: The number of auxiliary functions P.
+        metric: V, or None if the factors are orthonormal already.
+    """
+
     nao: int
     naux: int
-    metric: Metric | None  # None if the factors are orthonormal already
+    metric: Metric | None
 
     def open(self, allowance: float) -> Reader:
         """A reader whose tables take less than `allowance` bytes."""
 
 
 class Reader(Protocol):
+    """An open source. Several threads may call it at once."""
+
     def __call__(self, rows: slice, workspace: Workspace) -> Iterator[np.ndarray]:
         """The symmetric matrices (nao, nao) for a range of P. Each overwrites the one before."""
 
 
 def _triangle_index(nao: int) -> np.ndarray:
+    """(nao, nao): the place of each pair of functions in a packed lower triangle."""
     index = np.zeros((nao, nao), dtype=np.uint32)
     index[np.tril_indices(nao)] = np.arange(nao * (nao + 1) // 2)
     return np.maximum(index, index.T)
 
 
 def _unpacked(
-    rows: Iterable[np.ndarray], index: np.ndarray, workspace: Workspace
+    packed_rows: Iterable[np.ndarray], index: np.ndarray, workspace: Workspace
 ) -> Iterator[np.ndarray]:
+    """``row[index]`` for each row, always in the same work array."""
     matrix = workspace.get("matrix", index.shape)
-    for row in rows:
-        three_centre.gather(row, index.reshape(-1), matrix.reshape(-1))
+    for row in packed_rows:
+        gather(row, index.reshape(-1), matrix.reshape(-1))
         yield matrix
 
 
 class CholeskySource:
-    """Exact integrals, from Cholesky vectors (naux, nao(nao+1)/2)."""
+    """Exact integrals.
+
+    Args:
+        vectors: Cholesky vectors (naux, nao(nao+1)/2).
+        nao: The number of basis functions.
+    """
 
     metric: Metric | None = None
 
     def __init__(self, vectors: np.ndarray, nao: int) -> None:
-        self._vectors, self.nao, self.naux = np.ascontiguousarray(vectors), nao, len(vectors)
+        self._vectors = np.ascontiguousarray(vectors)
+        self.nao = nao
+        self.naux = len(vectors)
 
     def open(self, allowance: float) -> Reader:
-        index = _triangle_index(self.nao)
-        return lambda rows, workspace: _unpacked(self._vectors[rows], index, workspace)
+        """A reader of the vectors. It has no table large enough for `allowance` to matter."""
+        return _CholeskyReader(self._vectors, self.nao)
 
 
-class _Libcint:
-    """The counterpart of `ThreeCentre`, for any basis."""
+class _CholeskyReader:
+    def __init__(self, vectors: np.ndarray, nao: int) -> None:
+        self._vectors = vectors
+        self._index = _triangle_index(nao)
+
+    def __call__(self, rows: slice, workspace: Workspace) -> Iterator[np.ndarray]:
+        return _unpacked(self._vectors[rows], self._index, workspace)
+
+
+class Libcint:
+    """The counterpart of `ThreeCentre`, with the same attributes, for any basis."""
 
     def __init__(self, mol: Any, auxmol: Any) -> None:
-        self.index, self.length = _triangle_index(mol.nao), mol.nao * (mol.nao + 1) // 2
-        self._nbas, self._name = mol.nbas, mol._add_suffix("int3c2e")
+        self.index = _triangle_index(mol.nao)
+        self.length = mol.nao * (mol.nao + 1) // 2
+        self._nbas = mol.nbas
+        self._name = mol._add_suffix("int3c2e")
         self._tables = gto.conc_env(
             mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env
         )
         self._optimiser = moleintor.make_cintopt(*self._tables, self._name)
 
     def compute(self, first: int, stop: int, out: np.ndarray) -> None:
-        shells = (0, self._nbas, 0, self._nbas, self._nbas + first, self._nbas + stop)
+        """Fill `out` (functions, length) for the auxiliary shells from `first` up to `stop`."""
+        nbas = self._nbas  # in the joint tables, the auxiliary shells follow the basis
+        shells = (0, nbas, 0, nbas, nbas + first, nbas + stop)
         moleintor.getints3c(
             self._name, *self._tables, shells, aosym="s2ij", cintopt=self._optimiser, out=out
         )
 
 
 class FittedSource:
-    """Raw three-centre integrals. The metric is kept apart and never touches them here."""
+    """Raw three-centre integrals. The metric is kept apart and never touches them here.
+
+    Args:
+        mol: The PySCF molecule.
+        auxmol: The same in the fitting basis. Linearly dependent functions are left out.
+    """
 
     def __init__(self, mol: Any, auxmol: Any) -> None:
+        self._mol = mol
+        self._auxmol = auxmol
         metric = Metric(auxmol.intor("int2c2e", hermi=1))
+        self._kept = metric.kept
         self.metric: Metric | None = metric
-        self._mol, self._auxmol, self._kept = mol, auxmol, metric.kept
-        self.nao, self.naux = mol.nao, len(metric.kept)
+        self.nao = mol.nao
+        self.naux = len(metric.kept)
 
-    def _engine(self, allowance: float) -> three_centre.ThreeCentre | _Libcint:
+    def _engine(self, allowance: float) -> three_centre.ThreeCentre | Libcint:
+        """The vectorised code where it applies, pays and fits; otherwise libcint."""
         if self.nao > VECTORISE_ABOVE and three_centre.supports(self._mol, self._auxmol):
             pairs = ShellPairs(self._mol)
             if pairs.memory() < allowance:
                 return three_centre.ThreeCentre(pairs, self._auxmol)
-        return _Libcint(self._mol, self._auxmol)
+        return Libcint(self._mol, self._auxmol)
 
     def open(self, allowance: float) -> Reader:
-        engine, edges = self._engine(allowance), self._auxmol.ao_loc_nr()
+        """A reader whose tables take less than `allowance` bytes."""
+        return _FittedReader(self._engine(allowance), self._auxmol.ao_loc_nr(), self._kept)
 
-        def read(rows: slice, workspace: Workspace) -> Iterator[np.ndarray]:
-            wanted = self._kept[rows]
-            first, last = np.searchsorted(edges, wanted[[0, -1]], side="right") - 1
-            block = workspace.get("block", (int(edges[last + 1] - edges[first]), engine.length))
-            engine.compute(first, last + 1, block)
-            return _unpacked((block[k] for k in wanted - edges[first]), engine.index, workspace)
 
-        return read
+class _FittedReader:
+    """Computes whole auxiliary shells, and hands out the functions that were asked for."""
+
+    def __init__(
+        self, engine: three_centre.ThreeCentre | Libcint, shell_starts: np.ndarray, kept: np.ndarray
+    ) -> None:
+        self._engine = engine
+        self._shell_starts = shell_starts
+        self._kept = kept
+
+    def __call__(self, rows: slice, workspace: Workspace) -> Iterator[np.ndarray]:
+        functions = self._kept[rows]
+        starts = self._shell_starts
+        first_shell, last_shell = np.searchsorted(starts, functions[[0, -1]], side="right") - 1
+        first_function = starts[first_shell]
+        count = int(starts[last_shell + 1] - first_function)
+        block = workspace.get("block", (count, self._engine.length))
+        self._engine.compute(first_shell, last_shell + 1, block)
+        packed_rows = (block[function - first_function] for function in functions)
+        return _unpacked(packed_rows, self._engine.index, workspace)

@@ -11,15 +11,42 @@ from lsrpa.runtime.context import Context
 from lsrpa.runtime.threads import parallel_map, thread_count
 from lsrpa.runtime.workspace import Workspace
 
-#: Fewest and most auxiliary functions in a block.
-SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 40
+#: Fewest auxiliary functions in a block. A shell that two blocks share is computed twice.
+SMALLEST_BLOCK = 8
+#: Most auxiliary functions in a block, so that the threads have many blocks to share out.
+_LARGEST_BLOCK = 40
+#: Up to this many basis functions, the work is done before threads would have started.
+_SERIAL_UP_TO = 30
+
+#: Size of one P's packed integrals, over nao^2: a triangle, and the padding of its vector lanes.
+_PACKED_SHARE = 0.6
+#: Copies of a transformed block: its own, and those made by whoever sorts it.
+_TRANSFORMED_COPIES = 3
+#: Matrices (nao, nao) allowed for whatever the block's size, such as those of cut shells.
+_SQUARE_MATRICES = 10
 
 OrbitalPair = tuple[np.ndarray, np.ndarray]  # coefficients (nao, left) and (nao, right)
 
 
 def block_memory(rows: int, nao: int, npairs: int) -> float:
-    """Bytes that one thread needs for a block that yields `npairs` orbital pairs for each P."""
-    return 8.0 * (rows * (0.6 * nao**2 + 3 * npairs) + 10 * nao**2)
+    """Bytes that one thread needs for a block.
+
+    Args:
+        rows: Auxiliary functions in the block.
+        nao: The number of basis functions.
+        npairs: Pairs of orbitals that each auxiliary function yields.
+    """
+    per_row = _PACKED_SHARE * nao**2 + _TRANSFORMED_COPIES * npairs
+    return 8.0 * (rows * per_row + _SQUARE_MATRICES * nao**2)
+
+
+def _block_size(nao: int, pairs: Sequence[OrbitalPair], room: float) -> int:
+    """Auxiliary functions in a block, if all threads together have `room` bytes."""
+    npairs = sum(left.shape[1] * right.shape[1] for left, right in pairs)
+    fixed = block_memory(0, nao, npairs)
+    per_row = block_memory(1, nao, npairs) - fixed
+    fitting = (room / thread_count() - fixed) / per_row
+    return int(np.clip(fitting, SMALLEST_BLOCK, _LARGEST_BLOCK))
 
 
 def transform(
@@ -29,32 +56,37 @@ def transform(
     room: float,
     context: Context,
 ) -> None:
-    """Call ``consume(row, blocks)`` until this rank's share of P is covered.
+    """Compute (P|pq) = sum of left_mu,p (P|mu nu) right_nu,q for this rank's share of P.
 
-    `blocks` holds (P|left right) for each pair, and `row` counts from the start of the share.
-    Blocks are sized to stay within `room` bytes, and so are the source's tables.
+    Args:
+        source: The integrals over basis functions.
+        pairs: The coefficients of the orbitals p and q, for each set of integrals wanted.
+        consume: Called as ``consume(row, blocks)``, from several threads and in any order.
+            `blocks` holds an array (P, p, q) for each of the `pairs`, valid during the call.
+            `row` is its first P, counted from the start of the share.
+        room: Bytes for the blocks of all threads. The source's tables may take as many.
+        context: Gives the ranks and the progress bar.
     """
     share = context.processes.share(source.naux)
-    npairs = sum(left.shape[1] * right.shape[1] for left, right in pairs)
-    read, workspace = source.open(room), Workspace()
-    fixed, one_row = block_memory(0, source.nao, 0), block_memory(1, source.nao, npairs)
-    step = int(
-        np.clip((room / thread_count() - fixed) / (one_row - fixed), SMALLEST_BLOCK, _LARGEST_BLOCK)
-    )
-    lefts = [np.ascontiguousarray(left.T) for left, _ in pairs]
+    read = source.open(room)
+    workspace = Workspace()
+    block_size = _block_size(source.nao, pairs, room)
+    bras = [np.ascontiguousarray(left.T) for left, _ in pairs]
+    kets = [right for _, right in pairs]
 
-    def task(start: int) -> None:
-        count = min(step, share.stop - start)
+    def transform_block(start: int) -> None:
+        count = min(block_size, share.stop - start)
         blocks = [
             workspace.get(k, (count, left.shape[1], right.shape[1]))
             for k, (left, right) in enumerate(pairs)
         ]
         for row, matrix in enumerate(read(slice(start, start + count), workspace)):
-            for left, (_, right), block in zip(lefts, pairs, blocks, strict=True):
-                half = np.matmul(left, matrix, out=workspace.get("half", left.shape))
-                np.matmul(half, right, out=block[row])
+            for bra, ket, block in zip(bras, kets, blocks, strict=True):
+                half = np.matmul(bra, matrix, out=workspace.get("half", bra.shape))
+                np.matmul(half, ket, out=block[row])
         consume(start - share.start, blocks)
         bar.update(count)
 
+    starts = range(share.start, share.stop, block_size)
     with context.progress("integrals", share.stop - share.start) as bar:
-        parallel_map(task, range(share.start, share.stop, step), worth_it=source.nao > 30)
+        parallel_map(transform_block, starts, worth_it=source.nao > _SERIAL_UP_TO)

@@ -1,6 +1,7 @@
 """The integrals that direct RPA needs, sorted by transition energy and cut into panels.
 
-Each rank holds its own share of the auxiliary index, in memory or in a scratch file.
+They are the factors of v between the four classes of states in Eq. (37). Each rank holds its own
+share of the auxiliary index, in memory or in a scratch file.
 """
 
 from __future__ import annotations
@@ -11,20 +12,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsrpa.integrals.compiled.three_centre import gather
+from lsrpa.integrals.compiled.gather import gather
 from lsrpa.integrals.factors import Factors
 from lsrpa.integrals.metric import Metric
 from lsrpa.integrals.sources import Source
 from lsrpa.integrals.transform import transform
-from lsrpa.reference.model import Reference
+from lsrpa.reference.model import OrbitalSet, Reference
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.scratch import PanelStore
 from lsrpa.runtime.workspace import Workspace
 
+#: (most transitions, panel width). Wide panels make efficient products, and narrow ones save
+#: memory. These widths are part of the checkpoint format.
+_PANEL_WIDTHS = ((2048, 512), (65536, 2048))
+_WIDEST_PANEL = 4096
+#: Auxiliary functions copied out of `Factors` at a time, which keeps the copy small.
+_ROWS_PER_COPY = 32
+
 
 def panel_width(count: int) -> int:
-    """Transitions per panel: a power of two, whatever the machine, so checkpoints can move."""
-    return 512 if count <= 2048 else 2048 if count <= 65536 else 4096
+    """The width of the panels of `count` transitions, on any machine, so checkpoints can move."""
+    for most, width in _PANEL_WIDTHS:
+        if count <= most:
+            return width
+    return _WIDEST_PANEL
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +43,22 @@ class TransitionIntegrals:
     """(P|ia), (P|x e) and (P|xy), where e runs over the core and then the virtual orbitals.
 
     With two orbital sets, (P|ia) is scaled by 1/sqrt(2), so that closed-shell formulas hold.
+
+    Attributes:
+        naux: The number of auxiliary functions, over all ranks.
+        metric: Their metric, or None if they are orthonormal.
+        energies: (transitions,) the gaps e_a - e_i, ascending.
+        panels: (P|ia) in that order, each panel (local aux, at most `panel_width`).
+        mixed: (P|x e), as (nactive, local aux, ncore + nvirtual).
+        within: (P|xy), as (local aux, nactive**2).
     """
 
     naux: int
     metric: Metric | None
-    energies: np.ndarray  # (ncv,) ascending
-    panels: PanelStore  # each (local aux, panel_width(ncv))
-    mixed: np.ndarray  # (nactive, local aux, ncore + nvirtual)
-    within: np.ndarray  # (local aux, nactive**2)
+    energies: np.ndarray
+    panels: PanelStore
+    mixed: np.ndarray
+    within: np.ndarray
 
     def whole(self, context: Context) -> Iterator[np.ndarray]:
         """The arrays over all of P, one at a time, as `restore` reads them. Collective."""
@@ -49,74 +68,103 @@ class TransitionIntegrals:
             yield context.processes.stack(array, self.naux)
 
 
+def _gaps(orbitals: OrbitalSet) -> np.ndarray:
+    """e_a - e_i, flat, with a running fastest."""
+    return (orbitals.virtual.energies - orbitals.core.energies[:, None]).ravel()
+
+
 class _Builder:
     """Empty storage, and the sorting of blocks (P | core+active, active+virtual) into it."""
 
     def __init__(
         self, reference: Reference, naux: int, metric: Metric | None, spare: float, context: Context
     ) -> None:
-        self._sets, self._nactive = reference.sets, len(reference.active)
-        gaps = np.concatenate(
-            [(s.virtual.energies - s.core.energies[:, None]).ravel() for s in self._sets]
-        )
-        order, width = np.argsort(gaps, kind="stable"), panel_width(len(gaps))
-        self._order, self._width, self._workspace = order.astype(np.uint32), width, Workspace()
+        self._sets = reference.sets
+        self._nactive = len(reference.active)
+        self._workspace = Workspace()
+        gaps = np.concatenate([_gaps(orbitals) for orbitals in self._sets])
+        self._order = np.argsort(gaps, kind="stable").astype(np.uint32)
+        self._width = panel_width(len(gaps))
+
         share = context.processes.share(naux)
-        rows = share.stop - share.start
-        store = PanelStore(context.budget.available() - spare, context.scratch)
-        for start in range(0, len(order), width):
-            store.allocate(rows, min(width, len(order) - start))
-        external = len(self._sets[0].core) + len(self._sets[0].virtual)
-        mixed, within = (
-            np.empty((self._nactive, rows, external)),
-            np.empty((rows, self._nactive**2)),
-        )
-        self.result = TransitionIntegrals(naux, metric, gaps[order], store, mixed, within)
+        local_aux = share.stop - share.start
+        panels = PanelStore(context.budget.available() - spare, context.scratch)
+        for start in range(0, len(gaps), self._width):
+            panels.allocate(local_aux, min(self._width, len(gaps) - start))
+        ninactive = len(self._sets[0].core) + len(self._sets[0].virtual)
+        mixed = np.empty((self._nactive, local_aux, ninactive))
+        within = np.empty((local_aux, self._nactive**2))
+        self.result = TransitionIntegrals(naux, metric, gaps[self._order], panels, mixed, within)
 
     def place(self, row: int, blocks: list[np.ndarray]) -> None:
-        n, count, ncore = self._nactive, len(blocks[0]), len(self._sets[0].core)
-        parts = [
-            block[:, : len(s.core), n:].reshape(count, len(s.core) * len(s.virtual))
-            for block, s in zip(blocks, self._sets, strict=True)
-        ]
-        flat = parts[0] if len(parts) == 1 else np.hstack(parts) / math.sqrt(2)
-        ordered = self._workspace.get("ordered", flat.shape)
-        for unordered, out in zip(flat, ordered, strict=True):
-            gather(np.ascontiguousarray(unordered), self._order, out)
+        """Store a block for each orbital set, whose first local auxiliary function is `row`."""
+        self._place_in_panels(row, self._core_to_virtual(blocks))
+        if self._nactive:
+            self._place_active(row, blocks[0])
+
+    def _core_to_virtual(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """(P|ia) as (P, transitions), in the order of the unsorted gaps."""
+        parts = []
+        for block, orbitals in zip(blocks, self._sets, strict=True):
+            ncore = len(orbitals.core)
+            part = block[:, :ncore, self._nactive :]
+            parts.append(part.reshape(len(block), ncore * len(orbitals.virtual)))
+        if len(parts) == 1:
+            return parts[0]
+        return np.hstack(parts) / math.sqrt(2)
+
+    def _place_in_panels(self, row: int, unsorted: np.ndarray) -> None:
+        by_energy = self._workspace.get("by energy", unsorted.shape)
+        for values, out in zip(unsorted, by_energy, strict=True):
+            gather(np.ascontiguousarray(values), self._order, out)
         for k, start in enumerate(range(0, len(self._order), self._width)):
-            self.result.panels.write(k, row, ordered[:, start : start + self._width])
-        if n:
-            block, rows = blocks[0], slice(row, row + count)
-            self.result.mixed[:, rows, :ncore] = block[:, :ncore, :n].transpose(2, 0, 1)
-            self.result.mixed[:, rows, ncore:] = block[:, ncore:, n:].transpose(1, 0, 2)
-            self.result.within[rows] = block[:, ncore:, :n].reshape(count, -1)
+            self.result.panels.write(k, row, by_energy[:, start : start + self._width])
+
+    def _place_active(self, row: int, block: np.ndarray) -> None:
+        ncore = len(self._sets[0].core)
+        nactive = self._nactive
+        rows = slice(row, row + len(block))
+        self.result.mixed[:, rows, :ncore] = block[:, :ncore, :nactive].transpose(2, 0, 1)
+        self.result.mixed[:, rows, ncore:] = block[:, ncore:, nactive:].transpose(1, 0, 2)
+        self.result.within[rows] = block[:, ncore:, :nactive].reshape(len(block), -1)
 
 
 def from_source(
     source: Source, reference: Reference, spare: float, context: Context
 ) -> TransitionIntegrals:
-    """Compute the integrals, and leave `spare` bytes of the budget for the stages that follow."""
-    builder, active = (
-        _Builder(reference, source.naux, source.metric, spare, context),
-        reference.active,
-    )
-    pairs = [
-        (np.hstack([s.core.coeff, active.coeff]), np.hstack([active.coeff, s.virtual.coeff]))
-        for s in reference.sets
-    ]
-    transform(source, pairs, builder.place, min(spare, context.budget.available()) / 2, context)
+    """Compute this rank's share of the integrals.
+
+    Args:
+        source: Three-index integrals over basis functions.
+        reference: Gives the orbitals and their energies.
+        spare: Bytes of the budget to leave for the stages that follow. Panels that would eat into
+            them go to the scratch folder.
+        context: Gives the ranks, the budget and the scratch folder.
+    """
+    builder = _Builder(reference, source.naux, source.metric, spare, context)
+    active = reference.active.coeff
+    pairs = []
+    for orbitals in reference.sets:
+        occupied = np.hstack([orbitals.core.coeff, active])
+        unoccupied = np.hstack([active, orbitals.virtual.coeff])
+        pairs.append((occupied, unoccupied))
+    room = min(spare, context.budget.available()) / 2  # the tables and the blocks each get half
+    transform(source, pairs, builder.place, room, context)
     return builder.result
 
 
 def from_factors(
     factors: Factors, reference: Reference, spare: float, context: Context
 ) -> TransitionIntegrals:
-    """Take the integrals from factors that another method has built."""
+    """As `from_source`, but from `factors` that another method has built."""
     naux = factors.tensor.shape[2]
     builder = _Builder(reference, naux, None, spare, context)
-    mine = factors.tensor[: factors.active.stop, factors.ncore :, context.processes.share(naux)]
-    for row in range(0, mine.shape[2], 32):
-        builder.place(row, [mine[:, :, row : row + 32].transpose(2, 0, 1)])
+    occupied = slice(0, factors.active.stop)
+    unoccupied = slice(factors.active.start, None)
+    own_share = factors.tensor[occupied, unoccupied, context.processes.share(naux)]
+    for row in range(0, own_share.shape[2], _ROWS_PER_COPY):
+        block = own_share[:, :, row : row + _ROWS_PER_COPY]
+        builder.place(row, [block.transpose(2, 0, 1)])
     return builder.result
 
 
@@ -127,12 +175,14 @@ def restore(
     spare: float,
     context: Context,
 ) -> TransitionIntegrals:
-    """Take this rank's share of the arrays that `TransitionIntegrals.whole` gave."""
-    result = _Builder(reference, source.naux, source.metric, spare, context).result
-    share, rest = context.processes.share(source.naux), [*result.mixed, result.within]
+    """As `from_source`, but from the `arrays` that `TransitionIntegrals.whole` gave."""
+    integrals = _Builder(reference, source.naux, source.metric, spare, context).result
+    share = context.processes.share(source.naux)
+    npanel = len(integrals.panels)
+    after_the_panels = [*integrals.mixed, integrals.within]
     for k, array in enumerate(arrays):
-        if k < len(result.panels):
-            result.panels.write(k, 0, array[share])
+        if k < npanel:
+            integrals.panels.write(k, 0, array[share])
         else:
-            rest[k - len(result.panels)][...] = array[share]
-    return result
+            after_the_panels[k - npanel][...] = array[share]
+    return integrals

@@ -19,7 +19,7 @@ from tests.systems import WATER, molecule
 )
 def test_vectorised_integrals_equal_libcint(monkeypatch, atom, basis, auxbasis):
     monkeypatch.setattr(sources, "VECTORISE_ABOVE", 0)
-    monkeypatch.setattr(sources, "_Libcint", None)
+    monkeypatch.setattr(sources, "Libcint", None)
     mol = molecule(atom, basis)
     auxmol = df.make_auxmol(mol, auxbasis)
     read, expected = sources.FittedSource(mol, auxmol).open(1e9), df.incore.aux_e2(mol, auxmol).T

@@ -15,109 +15,193 @@ import numpy as np
 from pyscf import gto
 from scipy.special import gamma, gammainc
 
-#: The Boys function is tabulated in these steps up to here, and asymptotic beyond.
-BOYS_STEP, BOYS_LIMIT = 0.05, 48.0
-#: Highest angular momentum of a basis function and of an auxiliary function.
-HIGHEST_L, HIGHEST_AUX_L = 4, 6
+#: Highest angular momentum of a basis function, and of an auxiliary function.
+HIGHEST_L = 4
+HIGHEST_AUX_L = 6
+#: The Boys function is tabulated in these steps, and found between them by a Taylor series.
+BOYS_STEP = 0.05
+#: Beyond this argument, the Boys function is taken to be its asymptote.
+BOYS_LIMIT = 48.0
+#: The degree of that Taylor series, whose error over half a step is about 1e-15.
+_TAYLOR_DEGREE = 6
+#: A smaller coefficient of a solid harmonic is a rounded zero.
+_ZERO_COEFFICIENT = 1e-14
 
-Powers = tuple[int, ...]
+Powers = tuple[int, ...]  # along x, y and z
+CartesianTerm = tuple[float, Powers, Powers]  # a weight, and a monomial on each of two atoms
 
 
 def monomials(degree: int) -> list[Powers]:
     """Cartesian powers of one degree, in libcint's order."""
-    return [
-        (x, y, degree - x - y) for x in range(degree, -1, -1) for y in range(degree - x, -1, -1)
-    ]
+    powers: list[Powers] = []
+    for x in range(degree, -1, -1):
+        for y in range(degree - x, -1, -1):
+            powers.append((x, y, degree - x - y))
+    return powers
 
 
 def hermites(degree: int) -> list[Powers]:
-    return [powers for d in range(degree + 1) for powers in monomials(d)]
+    """The orders tuv of the Hermite Gaussians up to a degree."""
+    return [powers for lower in range(degree + 1) for powers in monomials(lower)]
 
 
 @functools.cache
 def boys_table() -> np.ndarray:
     """F_n(T) as (T, n), with the orders that a Taylor step needs beyond the highest."""
-    t = np.maximum(np.arange(round(BOYS_LIMIT / BOYS_STEP) + 2) * BOYS_STEP, 1e-9)[:, None]
-    a = np.arange(2 * HIGHEST_L + HIGHEST_AUX_L + 8) + 0.5
-    table = gamma(a) * gammainc(a, t) / (2 * t**a)
-    table[0] = 1 / (2 * a)
-    return table
+    highest_order = 2 * HIGHEST_L + HIGHEST_AUX_L + _TAYLOR_DEGREE
+    a = np.arange(highest_order + 1) + 0.5
+    last_node = round(BOYS_LIMIT / BOYS_STEP) + 1
+    t = np.arange(1, last_node + 1)[:, None] * BOYS_STEP
+    at_zero = 1 / (2 * a)
+    return np.vstack([at_zero, gamma(a) * gammainc(a, t) / (2 * t**a)])
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Row operations that take the Boys function, in rows 0 to L, to an auxiliary shell's field."""
+    """Row operations that take the Boys function, in rows 0 to L, to an auxiliary shell's field.
 
-    recursion: np.ndarray  # (n, 4): axis, row once lower, row twice lower, its factor; row L+1+n
-    contraction: np.ndarray  # (n, 2): target m * hermites + h, and source row
-    coefficients: np.ndarray  # (n,)
+    The field is the integral of each component m of the shell with each Hermite Gaussian h.
+
+    Attributes:
+        recursion: (steps, 4): an axis, the rows once and twice lower along it, and the factor on
+            the second. Step n writes row L + 1 + n.
+        contraction: (terms, 2): the row m * hermites + h of the field, and a row that adds to it.
+        coefficients: (terms,) the weight with which it does.
+    """
+
+    recursion: np.ndarray
+    contraction: np.ndarray
+    coefficients: np.ndarray
+
+
+def _lowered(powers: Powers, axis: int) -> Powers:
+    lowered = list(powers)
+    lowered[axis] -= 1
+    return tuple(lowered)
+
+
+class _Recursion:
+    """The steps of R^n_t = X R^(n+1)_(t-1) + (t - 1) R^(n+1)_(t-2) that have been needed."""
+
+    def __init__(self, highest_order: int) -> None:
+        self.steps: list[tuple[int, int, int, int]] = []
+        self._rows: dict[tuple[int, Powers], int] = {
+            (order, (0, 0, 0)): order for order in range(highest_order + 1)
+        }
+
+    def row(self, order: int, powers: Powers) -> int:
+        """The row that holds R^order_powers, after adding the steps that lead to it."""
+        if (order, powers) not in self._rows:
+            self.steps.append(self._step(order, powers))
+            self._rows[order, powers] = len(self._rows)
+        return self._rows[order, powers]
+
+    def _step(self, order: int, powers: Powers) -> tuple[int, int, int, int]:
+        shortest = min(power for power in powers if power > 0)
+        axis = powers.index(shortest)
+        once_lower = _lowered(powers, axis)
+        once = self.row(order + 1, once_lower)
+        factor = once_lower[axis]
+        if factor == 0:
+            return axis, once, 0, 0
+        twice = self.row(order + 1, _lowered(once_lower, axis))
+        return axis, once, twice, factor
+
+
+@functools.cache
+def _solid_harmonics(degree: int) -> list[list[tuple[float, Powers]]]:
+    """For each component m of a shell, its monomials with their coefficients."""
+    components = []
+    for coefficients in gto.cart2sph(degree).T:
+        terms = zip(coefficients, monomials(degree), strict=True)
+        components.append([(c, powers) for c, powers in terms if abs(c) > _ZERO_COEFFICIENT])
+    return components
 
 
 @functools.cache
 def program(pair_degree: int, aux_l: int) -> Program:
-    top = pair_degree + aux_l
-    rows: dict[tuple[int, Powers], int] = {(n, (0, 0, 0)): n for n in range(top + 1)}
-    recursion: list[tuple[int, int, int, int]] = []
-
-    def row(n: int, powers: Powers) -> int:
-        """R^n_t = X R^(n+1)_(t-1) + (t - 1) R^(n+1)_(t-2), along the shortest axis."""
-        if (n, powers) not in rows:
-            axis = min((k for k in range(3) if powers[k]), key=powers.__getitem__)
-            once, twice = (tuple(p - d * (k == axis) for k, p in enumerate(powers)) for d in (1, 2))
-            step = (axis, row(n + 1, once), row(n + 1, twice) if once[axis] else 0, once[axis])
-            recursion.append(step)
-            rows[n, powers] = len(rows)
-        return rows[n, powers]
-
-    harmonics, pairs = gto.cart2sph(aux_l), hermites(pair_degree)
-    terms = [
-        (m * len(pairs) + h, row(0, tuple(map(sum, zip(pair, own, strict=True)))), harmonics[c, m])
-        for m, (h, pair) in itertools.product(range(2 * aux_l + 1), enumerate(pairs))
-        for c, own in enumerate(monomials(aux_l))
-        if abs(harmonics[c, m]) > 1e-14
-    ]
-    table = np.array(terms)
-    steps = np.array(recursion, dtype=np.int64).reshape(-1, 4)
-    return Program(steps, table[:, :2].astype(np.int64), table[:, 2].copy())
+    """The program for shell pairs with la + lb = `pair_degree` and an auxiliary shell's l."""
+    recursion = _Recursion(pair_degree + aux_l)
+    pair_hermites = hermites(pair_degree)
+    contraction = []
+    coefficients = []
+    for m, harmonic in enumerate(_solid_harmonics(aux_l)):
+        for h, (t, u, v) in enumerate(pair_hermites):
+            for coefficient, (x, y, z) in harmonic:
+                source = recursion.row(0, (t + x, u + y, v + z))
+                contraction.append((m * len(pair_hermites) + h, source))
+                coefficients.append(coefficient)
+    return Program(
+        np.array(recursion.steps, dtype=np.int64).reshape(-1, 4),
+        np.array(contraction, dtype=np.int64),
+        np.array(coefficients),
+    )
 
 
 @functools.cache
-def _expansion(la: int, lb: int) -> tuple[np.ndarray, list[list[tuple[float, Powers, Powers]]]]:
-    """The (ma, mb, hermite) whose E can differ from zero, and the Cartesian terms of each."""
-    ca, cb = gto.cart2sph(la), gto.cart2sph(lb)
-    terms: dict[Powers, list[tuple[float, Powers, Powers]]] = {}
-    index = {powers: h for h, powers in enumerate(hermites(la + lb))}
-    for (i, ma), (j, mb) in itertools.product(
-        *(np.argwhere(np.abs(c) > 1e-14).tolist() for c in (ca, cb))
-    ):
-        a, b = monomials(la)[i], monomials(lb)[j]
-        for powers in itertools.product(*(range(x + y + 1) for x, y in zip(a, b, strict=True))):
-            terms.setdefault((ma, mb, index[powers]), []).append((ca[i, ma] * cb[j, mb], a, b))
-    return np.array(sorted(terms)), [terms[key] for key in sorted(terms)]
+def _expansion(la: int, lb: int) -> tuple[np.ndarray, list[list[CartesianTerm]]]:
+    """The labels (ma, mb, hermite) whose E can differ from zero, and the terms of each."""
+    place = {powers: h for h, powers in enumerate(hermites(la + lb))}
+    terms: dict[tuple[int, int, int], list[CartesianTerm]] = {}
+    components = itertools.product(enumerate(_solid_harmonics(la)), enumerate(_solid_harmonics(lb)))
+    for (ma, harmonic_a), (mb, harmonic_b) in components:
+        for (weight_a, a), (weight_b, b) in itertools.product(harmonic_a, harmonic_b):
+            orders = [range(a[axis] + b[axis] + 1) for axis in range(3)]
+            for tuv in itertools.product(*orders):
+                terms.setdefault((ma, mb, place[tuv]), []).append((weight_a * weight_b, a, b))
+    labels = sorted(terms)
+    return np.array(labels), [terms[label] for label in labels]
 
 
 def expansion_size(la: int, lb: int) -> int:
-    return len(_expansion(la, lb)[0])
+    """The number of coefficients E that `pair_expansion` gives for each pair."""
+    labels, _ = _expansion(la, lb)
+    return len(labels)
+
+
+def _expansion_along_axes(
+    la: int, lb: int, exponent: np.ndarray, to_a: np.ndarray, to_b: np.ndarray
+) -> np.ndarray:
+    """E^ij_t as [i, j, t, axis, pair], from E'_t = E_(t-1) / 2p + X E_t + (t + 1) E_(t+1)."""
+    table = np.zeros((la + 1, lb + 1, la + lb + 1, *to_a.shape))
+    next_order = np.arange(1, la + lb + 1)[:, None, None]
+    table[0, 0, 0] = 1
+    for i, j in itertools.product(range(la + 1), range(lb + 1)):
+        if j > 0:
+            lower = table[i, j - 1]
+            table[i, j] = to_b * lower
+        elif i > 0:
+            lower = table[i - 1, 0]
+            table[i, j] = to_a * lower
+        else:
+            continue
+        table[i, j, 1:] += lower[:-1] / (2 * exponent)
+        table[i, j, :-1] += next_order * lower[1:]
+    return table
 
 
 def pair_expansion(
     la: int, lb: int, exponent: np.ndarray, to_a: np.ndarray, to_b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Labels (n, 3) as (ma, mb, hermite), and E (n, pairs) without the Gaussian prefactor.
+    """Expand products of two solid harmonic Gaussians in Hermite Gaussians.
 
-    `to_a` and `to_b` (3, pairs) are the product's centre, seen from the two atoms.
+    Args:
+        la: The angular momentum on the first atom.
+        lb: That on the second.
+        exponent: (pairs,) the sum p of the two exponents.
+        to_a: (3, pairs) the product's centre, seen from the first atom.
+        to_b: (3, pairs) the same, seen from the second.
+
+    Returns:
+        Labels (n, 3) as (ma, mb, hermite), and E (n, pairs) without the Gaussian prefactor.
     """
-    one = np.zeros((la + 1, lb + 1, la + lb + 1, *to_a.shape))  # [i, j, t, axis, pair]
-    one[0, 0, 0] = 1
-    for i, j in list(itertools.product(range(la + 1), range(lb + 1)))[1:]:
-        before, offset = (one[i, j - 1], to_b) if j else (one[i - 1, 0], to_a)
-        one[i, j] = offset * before
-        one[i, j, 1:] += before[:-1] / (2 * exponent)
-        one[i, j, :-1] += np.arange(1, la + lb + 1)[:, None, None] * before[1:]
+    along_axes = _expansion_along_axes(la, lb, exponent, to_a, to_b)
+    along_x, along_y, along_z = np.moveaxis(along_axes, 3, 0)
+    orders = hermites(la + lb)
     labels, terms = _expansion(la, lb)
-    values, powers = np.zeros((len(labels), len(exponent))), hermites(la + lb)
+    values = np.zeros((len(labels), len(exponent)))
     for value, (_, _, h), products in zip(values, labels, terms, strict=True):
-        t, u, v = powers[h]
-        for weight, a, b in products:
-            value += weight * one[a[0], b[0], t, 0] * one[a[1], b[1], u, 1] * one[a[2], b[2], v, 2]
+        t, u, v = orders[h]
+        for weight, (ax, ay, az), (bx, by, bz) in products:
+            value += weight * along_x[ax, bx, t] * along_y[ay, by, u] * along_z[az, bz, v]
     return labels, values

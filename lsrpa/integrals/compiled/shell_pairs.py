@@ -15,130 +15,244 @@ from pyscf import gto
 
 from lsrpa.integrals.compiled.hermite import expansion_size, pair_expansion
 
+#: Shell pairs side by side: a loop long enough to vectorise, over rows that stay in the cache.
 LANES = 64
 #: A product of primitives whose charge is smaller is left out: it is below rounding.
 _NEGLIGIBLE = 1e-14
+#: Screening cuts off a Gaussian's decay here, because an exponential that underflows is slow.
+_LARGEST_DECAY = 200
+#: The numbers that describe a product of primitives: x, y, z and its exponent.
+_GEOMETRY_ROWS = 4
+#: Bytes at the peak for each element of the index, and for each number in the tables. Both
+#: allow for the temporary arrays that fill them.
+_BYTES_PER_INDEX = 12.0
+_BYTES_PER_NUMBER = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Shells:
     """The shells with one angular momentum and number of contractions, primitive by primitive."""
 
-    l: int  # noqa: E741
-    owner: np.ndarray  # (primitives,) first basis function of the shell
+    degree: int  # the angular momentum
+    first_function: np.ndarray  # (primitives,) the first basis function of the primitive's shell
     centres: np.ndarray  # (3, primitives)
-    exponents: np.ndarray
+    exponents: np.ndarray  # (primitives,)
     coefficients: np.ndarray  # (contractions, primitives)
+
+    @property
+    def contractions(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def components(self) -> int:
+        return 2 * self.degree + 1
+
+    @property
+    def functions(self) -> int:
+        """Basis functions in each shell."""
+        return self.contractions * self.components
 
 
 def _kinds_of_shell(mol: Any) -> list[_Shells]:
-    kinds, edges = [], mol.ao_loc_nr()
-    keys = mol._bas[:, [gto.ANG_OF, gto.NCTR_OF]]
-    for key in np.unique(keys, axis=0):
-        shells = np.flatnonzero((keys == key).all(axis=1))
-        counts = mol._bas[shells, gto.NPRIM_OF]
-        centres = np.repeat(mol.atom_coords()[mol._bas[shells, gto.ATOM_OF]], counts, axis=0).T
-        exponents = np.concatenate([mol.bas_exp(s) for s in shells])
-        coefficients = np.vstack([mol._libcint_ctr_coeff(s) for s in shells]).T
+    shell_starts = mol.ao_loc_nr()
+    kind_of_shell = mol._bas[:, [gto.ANG_OF, gto.NCTR_OF]]
+    kinds = []
+    for kind in np.unique(kind_of_shell, axis=0):
+        shells = np.flatnonzero((kind_of_shell == kind).all(axis=1))
+        primitives = mol._bas[shells, gto.NPRIM_OF]
+        centres = mol.atom_coords()[mol._bas[shells, gto.ATOM_OF]]
         kinds.append(
-            _Shells(int(key[0]), np.repeat(edges[shells], counts), centres, exponents, coefficients)
+            _Shells(
+                degree=int(kind[0]),
+                first_function=np.repeat(shell_starts[shells], primitives),
+                centres=np.repeat(centres, primitives, axis=0).T,
+                exponents=np.concatenate([mol.bas_exp(shell) for shell in shells]),
+                coefficients=np.vstack([mol._libcint_ctr_coeff(shell) for shell in shells]).T,
+            )
         )
     return kinds
 
 
-def _significant(a: _Shells, b: _Shells) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of primitives that matter, for each shell pair once."""
-    squared = sum((x[:, None] - y) ** 2 for x, y in zip(a.centres, b.centres, strict=True))
-    total = a.exponents[:, None] + b.exponents
-    size = np.outer(*(np.abs(s.coefficients).max(axis=0) for s in (a, b))) * (np.pi / total) ** 1.5
-    size *= np.exp(-np.minimum(np.outer(a.exponents, b.exponents) / total * squared, 200))
-    size *= (np.sqrt(squared) + 2 / np.sqrt(total)) ** (a.l + b.l)
-    i, j = np.nonzero((size > _NEGLIGIBLE) & ((a.owner[:, None] >= b.owner) | (a is not b)))
-    return i, j
+@dataclass(frozen=True, eq=False)
+class _Products:
+    """The products of the primitives `i` of one kind of shell with the `j` of another."""
+
+    a: _Shells
+    b: _Shells
+    i: np.ndarray  # (products,)
+    j: np.ndarray  # (products,)
+
+    def table_size(self) -> int:
+        """The numbers that their `PairClass` will hold, but for idle lanes."""
+        contractions = self.a.contractions * self.b.contractions
+        coefficients = expansion_size(self.a.degree, self.b.degree) * contractions
+        return len(self.i) * (_GEOMETRY_ROWS + coefficients)
+
+
+def _significant(a: _Shells, b: _Shells) -> _Products:
+    """The products of primitives that matter, for each shell pair once."""
+    distance_squared = sum((x[:, None] - y) ** 2 for x, y in zip(a.centres, b.centres, strict=True))
+    exponent = a.exponents[:, None] + b.exponents
+    charge = np.outer(np.abs(a.coefficients).max(axis=0), np.abs(b.coefficients).max(axis=0))
+    charge *= (np.pi / exponent) ** 1.5
+    charge *= np.exp(
+        -np.minimum(
+            np.outer(a.exponents, b.exponents) / exponent * distance_squared, _LARGEST_DECAY
+        )
+    )
+    # The polynomials are taken at the atoms' distance, plus two widths of the product.
+    charge *= (np.sqrt(distance_squared) + 2 / np.sqrt(exponent)) ** (a.degree + b.degree)
+    wanted = charge > _NEGLIGIBLE
+    if a is b:
+        wanted &= a.first_function[:, None] >= b.first_function
+    i, j = np.nonzero(wanted)
+    return _Products(a, b, i, j)
+
+
+class _Schedule:
+    """Where and when each product of primitives is worked on.
+
+    Attributes:
+        first_a: (shell pairs,) the first basis function of the first shell.
+        first_b: (shell pairs,) that of the second.
+        group: (shell pairs,) the group of each.
+        lane: (shell pairs,) its lane in that group.
+        group_steps: (groups,) the steps that each group takes.
+        product_step: (products,) the step of each, counted through all groups.
+        product_lane: (products,) its lane.
+    """
+
+    def __init__(self, products: _Products, nao: int) -> None:
+        first_a = products.a.first_function[products.i].astype(np.int64)
+        keys = first_a * nao + products.b.first_function[products.j]
+        pair_keys, shell_pair, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        self.first_a, self.first_b = np.divmod(pair_keys, nao)
+
+        # Pairs with like numbers of primitives share a group, so that few lanes idle.
+        longest_first = np.argsort(-counts, kind="stable")
+        self.group, self.lane = np.divmod(np.argsort(longest_first), LANES)
+        self.group_steps = counts[longest_first[::LANES]]
+
+        place_by_shell_pair = np.argsort(np.argsort(keys, kind="stable"))
+        place_in_shell_pair = place_by_shell_pair - _starts(counts)[shell_pair]
+        self.product_step = _starts(self.group_steps)[self.group[shell_pair]] + place_in_shell_pair
+        self.product_lane = self.lane[shell_pair]
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    """Where each of consecutive runs with these lengths begins."""
+    return np.cumsum(lengths) - lengths
+
+
+def _gaussian_products(products: _Products) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Gaussian product theorem.
+
+    Returns:
+        Each product's centre and exponent, as (4, products); and the labels and the coefficients
+        of `pair_expansion`, with the product's share of the Coulomb integral's prefactor.
+    """
+    a, b = products.a, products.b
+    alpha = a.exponents[products.i]
+    beta = b.exponents[products.j]
+    at_a = a.centres[:, products.i]
+    at_b = b.centres[:, products.j]
+    exponent = alpha + beta
+    centre = (alpha * at_a + beta * at_b) / exponent
+    decay = np.exp(-alpha * beta / exponent * ((at_a - at_b) ** 2).sum(axis=0))
+    labels, values = pair_expansion(a.degree, b.degree, exponent, centre - at_a, centre - at_b)
+    values *= 2 * np.pi**2.5 / exponent * decay
+    return np.vstack([centre, exponent]), labels, values
 
 
 @dataclass(frozen=True, eq=False)
 class PairClass:
-    """Shell pairs of one kind. A group's integrals fill `rows` rows of `LANES` in the output."""
+    """Shell pairs of one kind, as the compiled code reads them."""
 
-    degree: int
-    rows: int
-    first_row: int
-    groups: np.ndarray  # (steps,) the group of each step
+    degree: int  # la + lb
+    first_rows: np.ndarray  # (steps,) the row of the output at which the step's group begins
     geometry: np.ndarray  # (steps, 4, LANES): x, y, z and exponent of each product
     terms: np.ndarray  # (n, 2): row within the group, and Hermite function
-    expansion: np.ndarray  # (steps, n, LANES)
+    expansion: np.ndarray  # (steps, n, LANES): E of each term, with the contraction coefficients
+
+
+def _pair_class(products: _Products, schedule: _Schedule, group_rows: np.ndarray) -> PairClass:
+    """The tables of a class whose groups begin at `group_rows` of the output."""
+    a, b = products.a, products.b
+    step = schedule.product_step
+    lane = schedule.product_lane
+    nstep = int(schedule.group_steps.sum())
+    gaussians, labels, values = _gaussian_products(products)
+    geometry = np.ones((nstep, _GEOMETRY_ROWS, LANES))  # an idle lane must not divide by zero
+    geometry[step, :, lane] = gaussians.T
+
+    ma, mb, hermite = labels.T
+    contractions = list(itertools.product(range(a.contractions), range(b.contractions)))
+    expansion = np.zeros((nstep, len(contractions), len(labels), LANES))
+    terms = []
+    for k, (ca, cb) in enumerate(contractions):
+        weight_a = a.coefficients[ca, products.i]
+        weight_b = b.coefficients[cb, products.j]
+        expansion[step, k, :, lane] = (values * weight_a * weight_b).T
+        mu = ca * a.components + ma
+        nu = cb * b.components + mb
+        terms.append(np.column_stack([mu * b.functions + nu, hermite]))
+    return PairClass(
+        degree=a.degree + b.degree,
+        first_rows=np.repeat(group_rows, schedule.group_steps),
+        geometry=geometry,
+        terms=np.vstack(terms),
+        expansion=expansion.reshape(nstep, -1, LANES),
+    )
 
 
 class ShellPairs:
-    """`index` (nao, nao) locates each pair of functions in the output, whose row 0 stays zero."""
+    """The screened shell pairs of a molecule. The attributes are empty until `build` is called.
+
+    Args:
+        mol: A PySCF molecule with spherical functions.
+
+    Attributes:
+        classes: The tables of each kind of shell pair.
+        rows: The integrals of one auxiliary function fill this many rows of `LANES`.
+        index: (nao, nao) the place of each pair of functions in those rows. The pairs that were
+            screened out point into row 0, which stays zero.
+    """
 
     def __init__(self, mol: Any) -> None:
         self._nao = mol.nao
-        pairs = itertools.combinations_with_replacement(_kinds_of_shell(mol), 2)
-        self._found = [(a, b, *_significant(a, b)) for a, b in pairs]
+        kinds = itertools.combinations_with_replacement(_kinds_of_shell(mol), 2)
+        self._products = [_significant(a, b) for a, b in kinds]
         self.classes: list[PairClass] = []
-        self.index = np.zeros((0, 0), dtype=np.uint32)
         self.rows = 1
+        self.index = np.zeros((0, 0), dtype=np.uint32)
 
     def memory(self) -> float:
         """Bytes that `build` takes at its peak."""
-        return 12.0 * self._nao**2 + 20.0 * sum(
-            len(i) * (4 + expansion_size(a.l, b.l) * len(a.coefficients) * len(b.coefficients))
-            for a, b, i, _ in self._found
-        )
+        numbers = sum(products.table_size() for products in self._products)
+        return _BYTES_PER_INDEX * self._nao**2 + _BYTES_PER_NUMBER * numbers
 
     def build(self) -> None:
-        self.index = np.zeros((self._nao,) * 2, dtype=np.uint32)
-        self.classes = [self._lay_out(*found) for found in self._found if len(found[2])]
-        self._found = []
+        """Fill the tables. Call it once."""
+        self.index = np.zeros((self._nao, self._nao), dtype=np.uint32)
+        for products in self._products:
+            if len(products.i):
+                schedule = _Schedule(products, self._nao)
+                group_rows = self._allot_rows(products, schedule)
+                self.classes.append(_pair_class(products, schedule, group_rows))
+        self._products = []
 
-    def _lay_out(self, a: _Shells, b: _Shells, i: np.ndarray, j: np.ndarray) -> PairClass:
-        keys = a.owner[i].astype(np.int64) * self._nao + b.owner[j]
-        order = np.argsort(keys, kind="stable")
-        i, j = i[order], j[order]
-        keys, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
-        # Pairs with like numbers of primitives share a group, so that few lanes idle.
-        ranking = np.argsort(-counts, kind="stable")
-        group, lane = np.divmod(np.argsort(ranking), LANES)
-        lengths = counts[ranking[::LANES]]
-        pair = np.repeat(np.arange(len(keys)), counts)
-        step = (np.cumsum(lengths) - lengths)[group[pair]] + np.arange(len(i)) - starts[pair]
+    def _allot_rows(self, products: _Products, schedule: _Schedule) -> np.ndarray:
+        """Give each group a row for every pair of functions in it, and return its first row."""
+        na = products.a.functions
+        nb = products.b.functions
+        ngroup = len(schedule.group_steps)
+        group_rows = self.rows + np.arange(ngroup) * na * nb
+        self.rows += ngroup * na * nb
 
-        alpha, beta, at_a, at_b = a.exponents[i], b.exponents[j], a.centres[:, i], b.centres[:, j]
-        total = alpha + beta
-        centre = (alpha * at_a + beta * at_b) / total
-        geometry = np.ones((lengths.sum(), 4, LANES))
-        geometry[step, :, lane[pair]] = np.vstack([centre, total]).T
-        labels, values = pair_expansion(a.l, b.l, total, centre - at_a, centre - at_b)
-        values *= (
-            2 * np.pi**2.5 / total * np.exp(-alpha * beta / total * ((at_a - at_b) ** 2).sum(0))
-        )
-
-        na, nb = (len(s.coefficients) * (2 * s.l + 1) for s in (a, b))
-        contractions = list(
-            itertools.product(range(len(a.coefficients)), range(len(b.coefficients)))
-        )
-        expansion, terms = np.zeros((len(geometry), len(contractions), len(labels), LANES)), []
-        for k, (ca, cb) in enumerate(contractions):
-            expansion[step, k, :, lane[pair]] = (
-                values * a.coefficients[ca, i] * b.coefficients[cb, j]
-            ).T
-            rows = (ca * (2 * a.l + 1) + labels[:, 0]) * nb + cb * (2 * b.l + 1) + labels[:, 1]
-            terms.append(np.column_stack([rows, labels[:, 2]]))
-
-        mu, nu = np.indices((na, nb)).reshape(2, -1, 1)
-        slots = (self.rows + group * na * nb + mu * nb + nu) * LANES + lane
-        mu, nu = mu + keys // self._nao, nu + keys % self._nao
-        self.index[mu, nu] = self.index[nu, mu] = slots
-        first_row, self.rows = self.rows, self.rows + len(lengths) * na * nb
-        groups, steps = np.repeat(np.arange(len(lengths)), lengths), len(geometry)
-        return PairClass(
-            a.l + b.l,
-            na * nb,
-            first_row,
-            groups,
-            geometry,
-            np.vstack(terms),
-            expansion.reshape(steps, -1, LANES),
-        )
+        in_a, in_b = np.indices((na, nb)).reshape(2, -1, 1)
+        places = (group_rows[schedule.group] + in_a * nb + in_b) * LANES + schedule.lane
+        mu = schedule.first_a + in_a
+        nu = schedule.first_b + in_b
+        self.index[mu, nu] = places
+        self.index[nu, mu] = places
+        return group_rows
