@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,75 +13,119 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from lsrpa.errors import InstabilityError
 
+#: An operator of up to this size is diagonalised outright, instead of by Lanczos.
+_SMALL_OPERATOR = 200
+#: The size of the Lanczos basis, and its relative tolerance: only a rough value is wanted.
+_LANCZOS_VECTORS = 12
+_LANCZOS_TOLERANCE = 0.01
+#: Lanczos approaches the largest eigenvalue from below. This lifts it by five times the tolerance.
+_LANCZOS_MARGIN = 1.05
+
 
 @dataclass(frozen=True, eq=False)
 class RingMatrices:
-    """A particle-hole block. Its energy is (sum of Omega - tr A) / 2."""
+    """A particle-hole block: A and B of Eqs. (16) and (17), or with exchange (26) and (27).
 
-    block: str
+    Its energy is (tr Omega - tr A) / 2, Eq. (14).
+    """
+
+    block: str  # its spin
     energies: np.ndarray  # (n,) zeroth order
     plus: np.ndarray  # (n, n) A + B
     minus: np.ndarray  # (n, n) A - B
     baseline: float  # a bare excitation energy, against which a mode counts as soft
-    remedy: str  # for an instability
-    vertex: np.ndarray | None = None  # if given, the energy is tr(vertex T) / 2 instead
+    remedy: str  # what to tell the user if the block is unstable
+    vertex: np.ndarray | None = None  # (n, n); if given, the energy is tr(vertex T) / 2 instead
 
 
 @dataclass(frozen=True, eq=False)
 class LadderMatrices:
-    """A pair block, at zero chemical potential."""
+    """A pair block: A+, A- and C of Eqs. (47) to (49), at zero chemical potential."""
 
-    block: str
-    particle_energies: np.ndarray  # (np,) zeroth order
-    hole_energies: np.ndarray  # (nh,)
-    particles: np.ndarray  # (np, np) A+
-    holes: np.ndarray  # (nh, nh) A-
-    coupling: np.ndarray  # (np, nh) C
+    block: str  # its spin
+    particle_energies: np.ndarray  # (particle pairs,) zeroth order
+    hole_energies: np.ndarray  # (hole pairs,) zeroth order
+    particles: np.ndarray  # (particle pairs, particle pairs) A+
+    holes: np.ndarray  # (hole pairs, hole pairs) A-
+    coupling: np.ndarray  # (particle pairs, hole pairs) C
 
     @property
     def baseline(self) -> float:
+        """Half the bare gap between the pairs, against which a mode counts as soft."""
         return float(self.particle_energies.min() + self.hole_energies.min()) / 2
+
+    @property
+    def signs(self) -> np.ndarray:
+        """The diagonal metric of Eq. (46): 1 for each particle pair, then -1 for each hole pair."""
+        return np.repeat([1.0, -1.0], [len(self.particles), len(self.holes)])
 
 
 Matrices = RingMatrices | LadderMatrices
 
 
 def unstable(block: str, symptom: str, remedy: str) -> InstabilityError:
+    """The error for an unstable spin `block`. `symptom` is a clause, and `remedy` a sentence."""
     return InstabilityError(f"The {block} block is unstable: {symptom}. {remedy}")
 
 
 def largest_eigenvalue(apply: Callable[[np.ndarray], np.ndarray], size: int) -> float:
-    """An estimate from above, to a few per cent, for a positive definite operator."""
-    if size <= 200:
+    """An estimate from above, to a few per cent, for a positive definite operator.
+
+    Args:
+        apply: The operator's product with a vector (size,) or a matrix (size, any).
+        size: The operator's dimension.
+    """
+    if size <= _SMALL_OPERATOR:
         return float(np.linalg.eigvalsh(apply(np.eye(size)))[-1])
     operator = LinearOperator((size, size), matvec=apply, dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
-    return 1.05 * float(eigsh(operator, 1, v0=start, ncv=12, tol=0.01, which="LA")[0][0])
+    eigenvalues, _ = eigsh(
+        operator, k=1, which="LA", v0=start, ncv=_LANCZOS_VECTORS, tol=_LANCZOS_TOLERANCE
+    )
+    return _LANCZOS_MARGIN * float(eigenvalues[0])
 
 
 def _lowest_eigenvalue(factor: np.ndarray) -> float:
-    """By inverse iteration, from a lower Cholesky factor."""
+    """An estimate from below for L L^T, given the lower triangular L, by inverse iteration."""
+    apply_inverse = functools.partial(_cholesky_solve, factor)
+    return 1 / largest_eigenvalue(apply_inverse, len(factor))
 
-    def solve(vectors: np.ndarray) -> np.ndarray:
-        half = linalg.solve_triangular(factor, vectors, lower=True, check_finite=False)
-        return linalg.solve_triangular(factor, half, lower=True, trans=1, check_finite=False)
 
-    return 1 / largest_eigenvalue(solve, len(factor))
+def _cholesky_solve(factor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    half = linalg.solve_triangular(factor, vectors, lower=True, check_finite=False)
+    return linalg.solve_triangular(factor, half, lower=True, trans="T", check_finite=False)
 
 
 def reduce_ring(ring: RingMatrices) -> tuple[np.ndarray, np.ndarray]:
-    """L and the lower triangle of M = L^T (A + B) L, where A - B = L L^T. Overwrites the block.
+    """Turn Eq. (15) or (25) into a symmetric problem of half the size. Overwrites the block.
 
-    The eigenvalues of M are the squares of the excitation energies.
+    With A - B = L L^T, the eigenvalues of M = L^T (A + B) L are the squares of the Omega.
+
+    Returns:
+        L and the lower triangle of M, both (n, n) and column-major.
+
+    Raises:
+        InstabilityError: If A - B is not positive definite.
     """
+    # The transposes are the same matrices in column-major order, so LAPACK works in place.
     factor, failed = lapack.dpotrf(ring.minus.T, lower=True, overwrite_a=True)
     if failed:
         raise unstable(ring.block, "A - B is not positive definite", ring.remedy)
-    return factor, lapack.dsygst(ring.plus.T, factor, itype=2, lower=True, overwrite_a=True)[0]
+    reduced, _ = lapack.dsygst(ring.plus.T, factor, itype=2, lower=True, overwrite_a=True)
+    return factor, reduced
 
 
 def lowest_excitation(ring: RingMatrices, reduced: np.ndarray, work: np.ndarray) -> float:
-    """The lowest Omega, or the instability. Column-major `work` gets the Cholesky factor of M."""
+    """The lowest Omega of a ring in Eh, estimated from below.
+
+    Args:
+        ring: The block, for the message.
+        reduced: (n, n) M, from `reduce_ring`.
+        work: (n, n) column-major. Its lower triangle gets the Cholesky factor of M.
+
+    Raises:
+        InstabilityError: If M, and so A + B, is not positive definite.
+    """
     work[...] = reduced
     factor, failed = lapack.dpotrf(work, lower=True, overwrite_a=True, clean=False)
     if failed:
@@ -89,30 +134,27 @@ def lowest_excitation(ring: RingMatrices, reduced: np.ndarray, work: np.ndarray)
 
 
 def definite_ladder(ladder: LadderMatrices) -> tuple[float, np.ndarray, float]:
-    """2 mu that makes [[A+ - 2 mu, C], [C^T, A- + 2 mu]] positive definite.
+    """Find a chemical potential mu at which the matrix of Eq. (46) is positive definite.
 
-    Also returns that matrix's lower Cholesky factor, and its lowest eigenvalue, which is at most
-    the smallest |Omega|. The energy does not depend on which such mu is taken.
+    That matrix is [[A+ - 2 mu, C], [C^T, A- + 2 mu]]. The energy does not depend on which such mu
+    is taken. The first try is the middle of the gap between the diagonals of A+ and -A-.
+
+    Returns:
+        2 mu; the matrix's lower Cholesky factor, (pairs, pairs) and column-major; and an estimate
+        from below of its lowest eigenvalue, which is at most the smallest |Omega|.
+
+    Raises:
+        InstabilityError: If there is no such mu.
     """
-    count = len(ladder.particles)
-    signs = np.repeat([1.0, -1.0], [count, len(ladder.holes)])
-    top, bottom = ladder.particles.diagonal().min(), -ladder.holes.diagonal().min()
-
-    def shifted(shift: float) -> np.ndarray:
-        matrix = np.zeros((len(signs),) * 2, order="F")
-        matrix[:count, :count], matrix[count:, count:] = ladder.particles.T, ladder.holes
-        matrix[count:, :count] = ladder.coupling.T
-        matrix[np.diag_indices_from(matrix)] -= shift * signs
-        return matrix
-
-    def deficit(shift: float) -> float:
-        return -float(linalg.eigvalsh(shifted(shift), subset_by_index=(0, 0))[0])
-
-    shift = float(top + bottom) / 2
-    factor, failed = lapack.dpotrf(shifted(shift), lower=True, overwrite_a=True)
-    if failed and top > bottom:  # the lowest eigenvalue is concave in the shift
-        shift = float(optimize.minimize_scalar(deficit, bounds=(bottom, top)).x)
-        factor, failed = lapack.dpotrf(shifted(shift), lower=True, overwrite_a=True)
+    gap_top = ladder.particles.diagonal().min()
+    gap_bottom = -ladder.holes.diagonal().min()
+    shift = float(gap_top + gap_bottom) / 2
+    factor, failed = lapack.dpotrf(_shifted(ladder, shift), lower=True, overwrite_a=True)
+    if failed and gap_top > gap_bottom:
+        # The lowest eigenvalue is concave in the shift, so a local search finds its maximum.
+        best = optimize.minimize_scalar(_deficit, bounds=(gap_bottom, gap_top), args=(ladder,))
+        shift = float(best.x)
+        factor, failed = lapack.dpotrf(_shifted(ladder, shift), lower=True, overwrite_a=True)
     if failed:
         raise unstable(
             ladder.block,
@@ -120,3 +162,21 @@ def definite_ladder(ladder: LadderMatrices) -> tuple[float, np.ndarray, float]:
             "Use a reference with the strongly correlated orbitals in its active space.",
         )
     return shift, factor, _lowest_eigenvalue(factor)
+
+
+def _shifted(ladder: LadderMatrices, shift: float) -> np.ndarray:
+    """The matrix of Eq. (46) at 2 mu = `shift`, column-major. Only its lower triangle is whole."""
+    nparticle = len(ladder.particles)
+    size = nparticle + len(ladder.holes)
+    matrix = np.zeros((size, size), order="F")
+    matrix[:nparticle, :nparticle] = ladder.particles.T
+    matrix[nparticle:, :nparticle] = ladder.coupling.T
+    matrix[nparticle:, nparticle:] = ladder.holes
+    matrix[np.diag_indices(size)] -= shift * ladder.signs
+    return matrix
+
+
+def _deficit(shift: float, ladder: LadderMatrices) -> float:
+    """How far below zero the lowest eigenvalue lies at this shift."""
+    (lowest,) = linalg.eigvalsh(_shifted(ladder, shift), subset_by_index=(0, 0))
+    return -float(lowest)

@@ -12,20 +12,34 @@ from lsrpa.solvers.solution import Solution
 
 @dataclass(frozen=True)
 class BlockEnergy:
+    """What a dense solver finds for one block, all in Eh."""
+
     energy: float
-    rounding: float
-    lowest: float  # excitation energy
+    rounding: float  # an estimate of the energy's rounding error
+    lowest: float  # the lowest excitation energy, or an estimate of it from below
 
 
 def solve_blocks(
     channel: Channel, solve: Callable[[Matrices], BlockEnergy], copies: float
 ) -> Solution:
-    """`copies` is the number of matrices of a block's size that `solve` needs."""
-    energies, rounding, amplification = dict.fromkeys(channel.multiplicities, 0.0), 0.0, 1.0
+    """Solve the blocks one at a time, and add up those of each spin.
+
+    Args:
+        channel: The source of the blocks' dense matrices.
+        solve: The solver of one block, such as `plasmon.solve`.
+        copies: The number of matrices of a block's size that `solve` needs, for the memory check.
+
+    Returns:
+        The energies, with rounding as their only error.
+    """
+    energies = dict.fromkeys(channel.multiplicities, 0.0)
+    rounding = 0.0
+    amplification = 1.0
     for matrices in channel.matrices(copies):
         solved = solve(matrices)
         energies[matrices.block] += solved.energy
         rounding += channel.multiplicities[matrices.block] * solved.rounding
-        amplification = max(amplification, matrices.baseline / solved.lowest)
+        softening = matrices.baseline / solved.lowest
+        amplification = max(amplification, softening)
         del matrices  # before the next block is built
     return Solution(energies, {"rounding": rounding}, float(amplification))

@@ -1,4 +1,8 @@
-"""Integration over imaginary frequency, on one grid or on many for the price of two."""
+"""Integration over imaginary frequency: Eq. (13) for dRPA, (20) for RPAx and (45) for ppRPA.
+
+The integrands are even, so the grids cover positive frequencies only. When the grids have many
+points in all, the integrand is evaluated on one minimax grid and interpolated from there.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +16,20 @@ from lsrpa.solvers.solution import Solution
 from quadrature import Grid
 from quadrature.grid import measured_error
 
+#: For each kind of grid: the function that makes it, and the one that sizes it for a tolerance.
 GRIDS = {
     "minimax": (quadrature.minimax_grid, quadrature.minimax_size),
     "gauss-legendre": (quadrature.gauss_legendre_grid, quadrature.gauss_legendre_size),
 }
-#: Up to this many points in all, the integrand is evaluated at each.
+#: A single grid of up to this many points is never interpolated.
 _DIRECT_POINTS = 64
+#: Interpolation needs twice the nodes that integration needs for the same error.
+_NODES_PER_POINT = 2
+#: Interpolation aims this many times below the grids' tolerance, so that it adds little to it.
+_INTERPOLATION_MARGIN = 10
 
 #: A kind of grid and its size; None asks for the size that meets the tolerance.
 GridChoice = tuple[str, int | None]
-
-
-def _grid(choice: GridChoice, span: SpectralRange, tol: float) -> Grid:
-    (make, size_for), npoints = GRIDS[choice[0]], choice[1]
-    return make(npoints or size_for(tol / max(span.scale, tol), span.lo, span.hi), span.lo, span.hi)
 
 
 def integrate(
@@ -35,33 +39,76 @@ def integrate(
     sample_tol: float,
     known: SpectralRange | None = None,
 ) -> list[Solution]:
-    """The channel's energy on each grid. `known` is the span that an earlier attempt found.
+    """The channel's energy on each of several grids, from one sampling of its integrand.
 
-    For many points, the integrand is evaluated on a minimax grid of twice the converged size and
-    interpolated. Each error estimate covers that step.
+    Args:
+        channel: The source of the integrand.
+        choices: The grids.
+        grid_tol: The error in Eh allowed to a grid whose size is left open.
+        sample_tol: The error in Eh allowed to the approximations within the integrand.
+        known: The range of excitation energies that an earlier attempt found, if there was one.
+
+    Returns:
+        A solution for each choice. Its grid error holds for the range of excitation energies
+        that was found, not the one expected, and covers any interpolation.
     """
-    span = (known or channel.span()).rounded()
-    grids = [_grid(choice, span, grid_tol) for choice in choices]
-    nodes = np.concatenate([grid.points for grid in grids])
-    carriers = np.vsplit(np.eye(len(nodes)), np.cumsum([len(grid) for grid in grids])[:-1])
-    size = 2 * len(_grid(("minimax", None), span, grid_tol / 10))
-    interpolated = len(nodes) > (size if len(grids) > 1 else max(size, _DIRECT_POINTS))
-    if interpolated:
-        nodes = quadrature.minimax_grid(size, span.lo, span.hi).points
-        carriers = [
-            quadrature.interpolation_matrix(size, span.lo, span.hi, g.points) for g in grids
-        ]
+    expected = (known or channel.span()).rounded()
+    grids = [_make_grid(choice, expected, grid_tol) for choice in choices]
+    nodes, nodes_to_points, interpolated = _choose_nodes(grids, expected, grid_tol)
+
     samples = channel.sample(nodes, sample_tol)
-    found = samples.span if samples.span.lo <= samples.span.hi else span
-    total = sum(channel.multiplicities[block] * v for block, v in samples.values.items())
+    has_excitations = samples.span.lo <= samples.span.hi
+    found = samples.span if has_excitations else expected
+    total = sum(channel.multiplicities[block] * values for block, values in samples.values.items())
+
     solutions = []
-    for grid, carrier in zip(grids, carriers, strict=True):
-        weights, error = grid.weights @ carrier, grid.error_over(found.lo, found.hi)
+    for grid, to_points in zip(grids, nodes_to_points, strict=True):
+        weights = grid.weights @ to_points
         if interpolated:
-            error = measured_error(nodes, weights, found.lo, found.hi)
-        energies = {block: float(weights @ values) for block, values in samples.values.items()}
-        errors = {"grid": error * found.scale} | samples.errors
-        solutions.append(
-            Solution(energies, errors, samples.amplification, found, grid, carrier @ total)
+            relative_error = measured_error(nodes, weights, found.lo, found.hi)
+        else:
+            relative_error = grid.error_over(found.lo, found.hi)
+        solution = Solution(
+            energies={block: float(weights @ values) for block, values in samples.values.items()},
+            errors={"grid": relative_error * found.scale} | samples.errors,
+            amplification=samples.amplification,
+            span=found,
+            grid=grid,
+            integrand=to_points @ total,
         )
+        solutions.append(solution)
     return solutions
+
+
+def _make_grid(choice: GridChoice, span: SpectralRange, tol: float) -> Grid:
+    """The chosen grid for the span. If its size is open, it leaves less than `tol` Eh."""
+    kind, npoints = choice
+    make, size_for = GRIDS[kind]
+    if not npoints:
+        relative_tol = tol / max(span.scale, tol)
+        npoints = size_for(relative_tol, span.lo, span.hi)
+    return make(npoints, span.lo, span.hi)
+
+
+def _choose_nodes(
+    grids: list[Grid], span: SpectralRange, tol: float
+) -> tuple[np.ndarray, list[np.ndarray], bool]:
+    """Where to evaluate the integrand: at the grids' own points, or at fewer to interpolate from.
+
+    Returns:
+        The frequencies (nodes,); for each grid, the matrix (points, nodes) that takes values at
+        the nodes to values at its points; and whether those matrices interpolate.
+    """
+    points = np.concatenate([grid.points for grid in grids])
+    converged = _make_grid(("minimax", None), span, tol / _INTERPOLATION_MARGIN)
+    nnodes = _NODES_PER_POINT * len(converged)
+    most_direct = nnodes if len(grids) > 1 else max(nnodes, _DIRECT_POINTS)
+    if len(points) <= most_direct:
+        ends = np.cumsum([len(grid) for grid in grids])
+        selections = np.vsplit(np.eye(len(points)), ends[:-1])
+        return points, selections, False
+    nodes = quadrature.minimax_grid(nnodes, span.lo, span.hi).points
+    interpolations = [
+        quadrature.interpolation_matrix(nnodes, span.lo, span.hi, grid.points) for grid in grids
+    ]
+    return nodes, interpolations, True

@@ -1,4 +1,4 @@
-"""The plasmon formula: the energy from the eigenvalues of the dense RPA problem."""
+"""The plasmon formula: the energy from the eigenvalues Omega of the dense RPA problem."""
 
 from __future__ import annotations
 
@@ -17,10 +17,26 @@ from lsrpa.methods.dense import (
 from lsrpa.methods.protocol import EPSILON
 from lsrpa.solvers.blockwise import BlockEnergy
 
+#: Units of EPSILON allowed to each term of a ring's sum and of a ladder's. Both are empirical.
+_RING_ROUNDINGS = 4
+_LADDER_ROUNDINGS = 8
 
-def _ring(ring: RingMatrices) -> BlockEnergy:
-    """(sum of Omega - tr A) / 2."""
-    diagonal = np.sort(ring.plus.diagonal() + ring.minus.diagonal()) / 2
+
+def solve(matrices: Matrices) -> BlockEnergy:
+    """The energy of one block, by diagonalisation. A ring's matrices are overwritten.
+
+    Raises:
+        InstabilityError: If the block is unstable.
+    """
+    if isinstance(matrices, RingMatrices):
+        return _solve_ring(matrices)
+    return _solve_ladder(matrices)
+
+
+def _solve_ring(ring: RingMatrices) -> BlockEnergy:
+    """(tr Omega - tr A) / 2: Eq. (14), and the first term of Eq. (28)."""
+    # Sorted like Omega, so that the two traces cancel term by term.
+    a_diagonal = np.sort(ring.plus.diagonal() + ring.minus.diagonal()) / 2
     factor, reduced = reduce_ring(ring)
     if ring.vertex is None:
         squares = linalg.eigvalsh(reduced, overwrite_a=True, check_finite=False, driver="ev")
@@ -29,28 +45,43 @@ def _ring(ring: RingMatrices) -> BlockEnergy:
     if squares[0] <= 0:
         raise unstable(ring.block, "A + B is not positive definite", ring.remedy)
     omega = np.sqrt(squares)
-    energy = (omega - diagonal).sum() / 2
-    if ring.vertex is not None:
-        # T = Y X^-1 = (S - 1)(S + 1)^-1, with S = (X + Y)(X + Y)^T.
+
+    if ring.vertex is None:
+        energy = (omega - a_diagonal).sum() / 2
+    else:
         x_plus_y = factor @ (modes / np.sqrt(omega))
-        shifted = x_plus_y @ x_plus_y.T + np.eye(len(omega))
-        energy = np.trace(ring.vertex) / 2 - np.trace(
-            linalg.solve(shifted, ring.vertex, assume_a="pos")
-        )
-    rounding = EPSILON * (squares[-1] * np.linalg.norm(1 / omega) + 4 * omega.sum())
-    return BlockEnergy(float(energy), float(rounding), float(omega[0]))
+        energy = _vertex_energy(ring.vertex, x_plus_y)
+
+    # Each Omega^2 is uncertain by EPSILON times the largest, and its root divides that by Omega.
+    from_eigenvalues = squares[-1] * np.linalg.norm(1 / omega)
+    rounding = EPSILON * (from_eigenvalues + _RING_ROUNDINGS * omega.sum())
+    return BlockEnergy(float(energy), float(rounding), lowest=float(omega[0]))
 
 
-def _ladder(ladder: LadderMatrices) -> BlockEnergy:
-    """-(sum of the negative Omega) - tr A-."""
+def _vertex_energy(vertex: np.ndarray, x_plus_y: np.ndarray) -> float:
+    """tr(vertex T) / 2: Eq. (18) with the vertex in the place of B. Both arrays are (n, n).
+
+    The amplitudes are T = Y X^-1 = 1 - 2 (S + 1)^-1, with S = (X + Y)(X + Y)^T.
+    """
+    s_plus_one = x_plus_y @ x_plus_y.T + np.eye(len(x_plus_y))
+    solved = linalg.solve(s_plus_one, vertex, assume_a="pos")
+    return float(np.trace(vertex) / 2 - np.trace(solved))
+
+
+def _solve_ladder(ladder: LadderMatrices) -> BlockEnergy:
+    """-tr Omega- - tr A-: the second form of Eq. (50), which has the fewer terms.
+
+    With the matrix of Eq. (46) as L L^T and its metric as S, the Omega are those of L^T S L.
+    """
     shift, factor, lowest = definite_ladder(ladder)
     nhole = len(ladder.holes)
-    metric = np.diag(np.repeat([1.0, -1.0], [len(ladder.particles), nhole])).T
-    reduced = lapack.dsygst(metric, factor, itype=2, lower=True, overwrite_a=True)[0]
+    metric = np.diag(ladder.signs).T  # column-major, so that LAPACK works in place
+    reduced, _ = lapack.dsygst(metric, factor, itype=2, lower=True, overwrite_a=True)
     omega = linalg.eigvalsh(reduced, overwrite_a=True, check_finite=False, driver="ev")
-    energy = -(omega[:nhole] + np.sort(ladder.holes.diagonal() + shift)[::-1]).sum()
-    return BlockEnergy(float(energy), 8 * EPSILON * nhole * float(np.abs(omega).max()), lowest)
 
-
-def solve(matrices: Matrices) -> BlockEnergy:
-    return _ring(matrices) if isinstance(matrices, RingMatrices) else _ladder(matrices)
+    omega_minus = omega[:nhole]
+    # Sorted like -Omega-, so that the two traces cancel term by term.
+    hole_diagonal = np.sort(ladder.holes.diagonal() + shift)[::-1]
+    energy = -(omega_minus + hole_diagonal).sum()
+    rounding = _LADDER_ROUNDINGS * EPSILON * nhole * float(np.abs(omega).max())
+    return BlockEnergy(float(energy), rounding, lowest)
