@@ -10,17 +10,28 @@ import numpy as np
 
 #: Relative rounding error of a rule's sum in double precision. No stated error is below it.
 ROUNDING = 1e-14
+#: A rule's error oscillates once for each point. It is sampled this often in each oscillation ...
+_SAMPLES_PER_POINT = 32
+#: ... and this often besides, for small rules over wide ranges.
+_EXTRA_SAMPLES = 64
+#: Allows for the peaks of the error that lie between the samples.
+_PEAK_MARGIN = 1.02
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A rule for the integral from zero to infinity.
 
-    `error` is the largest relative error for ``1 / (w**2 + x**2)`` with ``lo <= x <= hi``.
+    Attributes:
+        points: The frequencies (npoints,), ascending.
+        weights: Their weights (npoints,).
+        lo: The lowest excitation energy ``x`` that the rule is made for.
+        hi: The highest.
+        error: The largest relative error for ``1 / (w**2 + x**2)`` with ``lo <= x <= hi``.
     """
 
-    points: np.ndarray  # (n,), ascending
-    weights: np.ndarray  # (n,)
+    points: np.ndarray
+    weights: np.ndarray
     lo: float
     hi: float
     error: float
@@ -36,11 +47,13 @@ class Grid:
 
 
 def check_range(lo: float, hi: float) -> None:
+    """Raise a `ValueError` unless `lo` to `hi` is a finite range of positive energies."""
     if not 0 < lo <= hi < math.inf:
         raise ValueError(f"the range needs 0 < lo <= hi < inf, but lo={lo} and hi={hi}")
 
 
 def check_size(npoints: int) -> None:
+    """Raise a `ValueError` unless `npoints` is a positive integer."""
     if isinstance(npoints, bool) or not isinstance(npoints, Integral) or npoints < 1:
         raise ValueError(f"npoints must be a positive integer, not {npoints!r}")
 
@@ -53,8 +66,16 @@ def reachable(tol: float) -> float:
 
 
 def measured_error(points: np.ndarray, weights: np.ndarray, lo: float, hi: float) -> float:
-    """The largest relative error of a rule, from a sample that resolves every oscillation."""
+    """The largest relative error of a rule, from a sample that resolves every oscillation.
+
+    Args:
+        points: The rule's frequencies (npoints,).
+        weights: Their weights (npoints,).
+        lo: The lowest excitation energy to try.
+        hi: The highest.
+    """
     check_range(lo, hi)
-    x = np.geomspace(lo, hi, 32 * len(points) + 64)[:, None]
-    error = (2 / np.pi) * (x / (x**2 + points**2)) @ weights - 1
-    return 1.02 * float(np.abs(error).max()) + ROUNDING  # 2% for peaks between the samples
+    energies = np.geomspace(lo, hi, _SAMPLES_PER_POINT * len(points) + _EXTRA_SAMPLES)[:, None]
+    # The exact integral of 1 / (w**2 + x**2) is pi / (2 x).
+    relative_errors = (2 / np.pi) * (energies / (energies**2 + points**2)) @ weights - 1
+    return _PEAK_MARGIN * float(np.abs(relative_errors).max()) + ROUNDING

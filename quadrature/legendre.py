@@ -8,13 +8,25 @@ from scipy.special import roots_legendre
 
 from quadrature.grid import Grid, check_range, check_size, measured_error, reachable
 
+#: The search for a size ends here. A range that needs more calls for the minimax rule.
 _LARGEST_SIZE = 512
+#: Each size that is tried exceeds the last by one part in this many, or by `_SMALLEST_STEP`.
+_GROWTH_DIVISOR = 8
+_SMALLEST_STEP = 2
 
 
 def gauss_legendre_grid(npoints: int, lo: float, hi: float, *, scale: float | None = None) -> Grid:
     """The rule with ``w = scale * (1 + t) / (1 - t)`` at the Legendre roots ``t``.
 
-    `scale` defaults to ``sqrt(lo * hi)``, which balances the errors at both ends of the range.
+    Args:
+        npoints: The number of frequencies.
+        lo: The lowest excitation energy, for the stated error.
+        hi: The highest.
+        scale: The frequency below which half of the points lie. The default, ``sqrt(lo * hi)``,
+            balances the errors at both ends of the range.
+
+    Returns:
+        The grid, with its measured error.
     """
     check_size(npoints)
     check_range(lo, hi)
@@ -29,9 +41,9 @@ def gauss_legendre_grid(npoints: int, lo: float, hi: float, *, scale: float | No
 
 
 def gauss_legendre_size(tol: float, lo: float, hi: float) -> int:
-    """A size whose relative error is at most `tol`, or 512 if no smaller rule reaches it."""
+    """A size whose relative error from `lo` to `hi` is at most `tol`, or 512 at the most."""
     tol = reachable(tol)
-    npoints = 2
+    npoints = _SMALLEST_STEP
     while npoints < _LARGEST_SIZE and gauss_legendre_grid(npoints, lo, hi).error > tol:
-        npoints += max(2, npoints // 8)
+        npoints += max(_SMALLEST_STEP, npoints // _GROWTH_DIVISOR)
     return min(npoints, _LARGEST_SIZE)

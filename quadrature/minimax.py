@@ -13,66 +13,112 @@ from scipy.special import ellipk, ellipkm1
 
 from quadrature.grid import ROUNDING, Grid, check_range, check_size, reachable
 
+#: lo/hi is held below one, where the elliptic functions degenerate.
+_LARGEST_RATIO = 1 - 1e-6
+#: Landen's steps end at this modulus, relative to the first: it is lost in double precision.
+_NEGLIGIBLE_MODULUS = 1e-17
+#: The exponential of more than about 709 overflows.
+_LARGEST_EXPONENT = 700.0
 
-def _ratio(lo: float, hi: float) -> float:
-    """lo/hi, held below one, where the elliptic functions degenerate."""
+
+def _range_ratio(lo: float, hi: float) -> float:
+    """lo/hi, which is the complementary modulus ``sqrt(1 - m)``."""
     check_range(lo, hi)
-    return min(lo / hi, 1 - 1e-6)
+    return min(lo / hi, _LARGEST_RATIO)
+
+
+def _quarter_period(ratio: float) -> float:
+    """``K(m)``, taken from ``1 - m`` so that small ratios are not lost to rounding."""
+    return ellipkm1(ratio**2)
 
 
 def _decay_per_point(ratio: float) -> float:
     """The error falls by ``exp(-decay)`` per point; this is at least ``pi**2 / ln(4 hi/lo)``."""
-    return float(2 * np.pi * ellipk(ratio**2) / ellipkm1(ratio**2))
+    return float(2 * np.pi * ellipk(ratio**2) / _quarter_period(ratio))
+
+
+def _landen_moduli(ratio: float) -> list[float]:
+    """The complementary moduli that follow `ratio` in Landen's sequence, until they vanish."""
+    moduli = []
+    modulus = ratio
+    while modulus > _NEGLIGIBLE_MODULUS * ratio:
+        modulus = (modulus / (1 + math.sqrt(1 - modulus**2))) ** 2
+        moduli.append(modulus)
+    return moduli
 
 
 def _jacobi_sc(npoints: int, ratio: float) -> np.ndarray:
-    """``sc(u_j)``, by Landen steps on the complementary modulus `ratio`.
+    """``sc(u_j)``, as (npoints,), by Landen steps on the complementary modulus `ratio`.
 
     SciPy's ``ellipj`` takes ``m`` itself, and so loses the small ratios to rounding.
     """
-    u = (np.arange((npoints + 1) // 2) + 0.5) * ellipkm1(ratio**2) / npoints
-    moduli = [ratio]
-    while moduli[-1] > 1e-17 * ratio:
-        moduli.append((moduli[-1] / (1 + math.sqrt(1 - moduli[-1] ** 2))) ** 2)
-    sc = np.sinh(u / math.prod(1 + k for k in moduli[1:]))
-    for k in reversed(moduli[1:]):
-        sc = (1 + k) * sc / (1 - k * sc**2)
+    arguments = (np.arange((npoints + 1) // 2) + 0.5) * _quarter_period(ratio) / npoints
+    moduli = _landen_moduli(ratio)
+    # Where the complementary modulus vanishes, sc is sinh. Climb back from there.
+    lower_half = np.sinh(arguments / math.prod(1 + modulus for modulus in moduli))
+    for modulus in reversed(moduli):
+        lower_half = (1 + modulus) * lower_half / (1 - modulus * lower_half**2)
     # The upper half is the mirror image: w_j * w_(n-1-j) = lo * hi.
-    return np.concatenate([sc, 1 / (ratio * sc[: npoints // 2][::-1])])
+    upper_half = 1 / (ratio * lower_half[: npoints // 2][::-1])
+    return np.concatenate([lower_half, upper_half])
 
 
 def minimax_grid(npoints: int, lo: float, hi: float) -> Grid:
-    """The minimax rule. Its error is about ``4 exp(-pi**2 npoints / ln(4 hi/lo))``."""
+    """The rule with the smallest worst relative error.
+
+    Args:
+        npoints: The number of frequencies.
+        lo: The lowest excitation energy.
+        hi: The highest.
+
+    Returns:
+        The grid. Its error is about ``4 exp(-pi**2 npoints / ln(4 hi/lo))``.
+    """
     check_size(npoints)
-    ratio = _ratio(lo, hi)
+    ratio = _range_ratio(lo, hi)
     sc = _jacobi_sc(npoints, ratio)
-    weights = lo * ellipkm1(ratio**2) / npoints * np.hypot(1, sc) * np.hypot(1, ratio * sc)
-    error = 4 / math.expm1(min(npoints * _decay_per_point(ratio), 700.0))
+    # The derivative of sc is sqrt(1 + sc**2) sqrt(1 + ratio**2 sc**2).
+    weights = lo * _quarter_period(ratio) / npoints * np.hypot(1, sc) * np.hypot(1, ratio * sc)
+    decay = min(npoints * _decay_per_point(ratio), _LARGEST_EXPONENT)
+    error = 4 / math.expm1(decay)
     return Grid(lo * sc, weights, lo, hi, error + ROUNDING)
 
 
 def minimax_size(tol: float, lo: float, hi: float) -> int:
-    """The smallest size whose relative error is at most `tol` (but no less than 2e-14)."""
+    """The smallest size whose relative error from `lo` to `hi` is at most `tol`.
+
+    A `tol` below 2e-14 is raised to that, which is what double precision can deliver.
+    """
     decay = math.log1p(4 / (reachable(tol) - ROUNDING))
-    return max(1, math.ceil(decay / _decay_per_point(_ratio(lo, hi))))
+    return max(1, math.ceil(decay / _decay_per_point(_range_ratio(lo, hi))))
 
 
 def interpolation_matrix(npoints: int, lo: float, hi: float, targets: np.ndarray) -> np.ndarray:
-    """The matrix (targets, npoints) that carries values on a minimax grid to other frequencies.
+    """The matrix that carries values on a minimax grid to other frequencies.
 
     It interpolates rationally in ``w**2``, with Zolotarev's poles. Its relative error on the family
     is about that of a minimax rule with half as many points.
+
+    Args:
+        npoints: The size of the grid, as given to `minimax_grid`.
+        lo: Its lowest excitation energy.
+        hi: Its highest.
+        targets: The frequencies (ntargets,) at which values are wanted.
+
+    Returns:
+        The matrix (ntargets, npoints).
     """
-    ratio = _ratio(lo, hi)
+    ratio = _range_ratio(lo, hi)
     check_size(npoints)
-    sc = _jacobi_sc(npoints, ratio)
-    nodes = sc**2
+    # Nodes, poles and targets are all squares of frequencies, in units of lo**2.
+    nodes = _jacobi_sc(npoints, ratio) ** 2
     poles = ((1 / ratio**2 + nodes) / (1 + nodes))[::-1]
-    at = (np.asarray(targets, dtype=float)[:, None] / lo) ** 2
-    matrix = np.empty((len(at), npoints))
-    for j, node in enumerate(nodes):
-        others = np.arange(npoints) != j
-        factors = (node + poles) / (at + poles)
-        factors[:, others] *= (at - nodes[others]) / (node - nodes[others])
-        matrix[:, j] = factors.prod(axis=1)
+    squared_targets = (np.asarray(targets, dtype=float)[:, None] / lo) ** 2
+    matrix = np.empty((len(squared_targets), npoints))
+    for column, node in enumerate(nodes):
+        # Lagrange's product, with each zero paired with a pole so that nothing overflows.
+        others = np.arange(npoints) != column
+        factors = (node + poles) / (squared_targets + poles)
+        factors[:, others] *= (squared_targets - nodes[others]) / (node - nodes[others])
+        matrix[:, column] = factors.prod(axis=1)
     return matrix
