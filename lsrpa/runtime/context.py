@@ -19,41 +19,69 @@ from lsrpa.runtime.processes import Processes
 
 T = TypeVar("T")
 
+#: Seconds before a progress bar appears, so that quick stages draw none.
+_BAR_DELAY = 0.5
+
 
 class _Bar(tqdm):
     monitor_interval = 0  # or tqdm would leave a thread running in the user's process
 
 
+def _label(stage: str) -> str:
+    """A stage's name without the fingerprint of its settings."""
+    return stage.split(":")[0]
+
+
+def _exhaust(arrays: Iterator[np.ndarray]) -> None:
+    for _ in arrays:
+        pass
+
+
 @dataclass
 class Context:
-    """The services of one run. Methods that touch the checkpoint are collective."""
+    """The services of one run. Methods that touch the checkpoint are collective.
+
+    Attributes:
+        processes: The ranks that share the run.
+        budget: The memory of this rank.
+        scratch: The folder for what does not fit in memory, or None for PySCF's.
+        log: Takes a line for the user.
+        show_progress: Whether progress bars are wanted.
+        saving: Whether there is a checkpoint. Every rank knows this.
+        checkpoint: The file, which only rank 0 holds.
+        timings: Seconds spent so far under each name given to `timed`.
+        restored: The stages that came from the checkpoint, in order.
+    """
 
     processes: Processes = field(default_factory=Processes)
     budget: Budget = field(default_factory=lambda: Budget(float("inf")))
     scratch: str | None = None
     log: Callable[[str], None] = lambda message: None
     show_progress: bool = False
-    saving: bool = False  # whether there is a checkpoint; only rank 0 holds the object
+    saving: bool = False
     checkpoint: Checkpoint | None = None
     timings: dict[str, float] = field(default_factory=dict)
     restored: list[str] = field(default_factory=list)
-    _nested: float = 0.0
+    _seconds_in_inner_blocks: float = 0.0
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
         """Add the block's wall time, less that of timed blocks within it, to `timings`."""
-        start, outer, self._nested = time.perf_counter(), self._nested, 0.0
+        start = time.perf_counter()
+        seconds_in_earlier_blocks = self._seconds_in_inner_blocks
+        self._seconds_in_inner_blocks = 0.0
         try:
             yield
         finally:
             elapsed = time.perf_counter() - start
-            self.timings[name] = self.timings.get(name, 0.0) + elapsed - self._nested
-            self._nested = outer + elapsed
+            own_seconds = elapsed - self._seconds_in_inner_blocks
+            self.timings[name] = self.timings.get(name, 0.0) + own_seconds
+            self._seconds_in_inner_blocks = seconds_in_earlier_blocks + elapsed
 
     def progress(self, label: str, total: int) -> tqdm:
-        """A progress bar on standard error, drawn only on a terminal."""
+        """A progress bar of `total` steps on standard error, drawn only on a terminal."""
         shown = self.show_progress and sys.stderr is not None and sys.stderr.isatty()
-        return _Bar(desc=label, total=total, disable=not shown, leave=False, delay=0.5)
+        return _Bar(desc=label, total=total, disable=not shown, leave=False, delay=_BAR_DELAY)
 
     def _file(self) -> Checkpoint:
         assert self.checkpoint is not None
@@ -61,45 +89,56 @@ class Context:
 
     def has(self, stage: str) -> bool:
         """Whether the checkpoint holds `stage`. If so, it is logged as restored."""
-        if not (self.saving and self.processes.from_root(lambda: stage in self._file())):
+        if not self.saving:
             return False
-        self.restored.append(stage.split(":")[0])
-        self.log(f"{self.restored[-1]}: restored from the checkpoint")
+        if not self.processes.from_root(lambda: stage in self._file()):
+            return False
+        self.restored.append(_label(stage))
+        self.log(f"{_label(stage)}: restored from the checkpoint")
         return True
 
     def load(self, stage: str, kind: Any) -> Any:
+        """A saved stage's record, rebuilt as the type `kind`, on every rank."""
         with self.timed("checkpoint"):
             return self.processes.from_root(lambda: self._file().load(stage, kind))
 
     def load_bulk(self, stage: str) -> Iterator[np.ndarray]:
-        """A stage's large arrays, in turn, on every rank."""
+        """A saved stage's large arrays, in turn, on every rank."""
         arrays = self._file().bulk(stage) if self.processes.rank == 0 else iter(())
-        while (array := self.processes.from_root(lambda: next(arrays, None))) is not None:
+        while True:
+            array = self.processes.from_root(lambda: next(arrays, None))
+            if array is None:
+                return
             yield array
 
     def save(self, stage: str, record: Any = None, bulk: Iterable[np.ndarray] = ()) -> None:
-        """Save a stage. Every rank runs through `bulk`, which may communicate."""
+        """Save a stage, if there is a checkpoint.
+
+        Args:
+            stage: The stage's name, with any fingerprint of its settings after a colon.
+            record: Plain values, dataclasses and arrays, for `load`.
+            bulk: Large arrays, for `load_bulk`. Every rank runs through them, so the code that
+                yields them may communicate.
+        """
         if not self.saving:
             return
-        arrays = iter(bulk)
-
-        def write() -> None:
-            try:
-                if self.processes.rank == 0:
-                    self._file().save(stage, record, arrays)
-            except StorageError:
-                for _ in arrays:  # keep step with the other ranks before reporting
-                    pass
-                raise
-            for _ in arrays:
-                pass
-
         with self.timed("checkpoint"):
-            self.processes.from_each(write)
-        self.log(f"{stage.split(':')[0]}: saved to the checkpoint")
+            self.processes.from_each(lambda: self._save_in_step(stage, record, iter(bulk)))
+        self.log(f"{_label(stage)}: saved to the checkpoint")
+
+    def _save_in_step(self, stage: str, record: Any, arrays: Iterator[np.ndarray]) -> None:
+        """Rank 0 writes the arrays, while the others take their part in making them."""
+        if self.processes.rank != 0:
+            _exhaust(arrays)
+            return
+        try:
+            self._file().save(stage, record, arrays)
+        except StorageError:
+            _exhaust(arrays)  # keep step with the other ranks before reporting
+            raise
 
     def stage(self, stage: str, kind: Any, work: Callable[[], T]) -> T:
-        """The saved record of `stage` if there is one; otherwise do the work and save it."""
+        """The saved record of `stage`, of type `kind`; failing that, do the work and save it."""
         if self.has(stage):
             return self.load(stage, kind)
         record = work()

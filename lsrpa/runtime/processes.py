@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lsrpa.errors import InputError, LsrpaError
+from lsrpa.errors import InputError, LsrpaError, option
 from lsrpa.runtime.threads import thread_count
 
 T = TypeVar("T")
@@ -20,10 +20,24 @@ T = TypeVar("T")
 MESSAGE_LENGTH = 1 << 25
 #: Seconds that a failed rank waits for the others to fail too, before it ends the job.
 _PATIENCE = 5.0
+#: Seconds for the launcher to forward a failed rank's message, before the job is ended.
+_FORWARDING_TIME = 0.5
+#: A waiting rank sleeps for this share of the time that it has waited, so it wakes 2% late ...
+_NAP_SHARE = 0.02
+#: ... but never for more than these seconds.
+_LONGEST_NAP = 0.01
 
 
 class Processes:
-    """One process. `MpiProcesses` gives the same collective operations their parallel meaning."""
+    """One process. `MpiProcesses` gives the same collective operations their parallel meaning.
+
+    Every rank must call the collective operations in the same order.
+
+    Attributes:
+        rank: The number of this process, from 0.
+        size: The number of processes.
+        ranks_on_node: How many of them run on this machine.
+    """
 
     rank = 0
     size = 1
@@ -59,7 +73,7 @@ class Processes:
         return array
 
     def stack(self, rows: np.ndarray, count: int) -> np.ndarray:
-        """Join the ranks' shares of `count` rows, on every rank."""
+        """Join each rank's `share` of the rows (share, ...) into (count, ...), on every rank."""
         return rows
 
     @contextmanager
@@ -69,12 +83,14 @@ class Processes:
 
 
 def _pieces(array: np.ndarray) -> list[np.ndarray]:
+    """Flat views of a contiguous array, each short enough for one message."""
     assert array.flags.c_contiguous
     flat = array.reshape(-1)
     return [flat[start : start + MESSAGE_LENGTH] for start in range(0, flat.size, MESSAGE_LENGTH)]
 
 
 def _attempt(work: Callable[[], T]) -> tuple[T | None, LsrpaError | None]:
+    """The result of `work` or its error, as a pair that can be sent to other ranks."""
     try:
         return work(), None
     except LsrpaError as error:
@@ -89,14 +105,16 @@ class MpiProcesses(Processes):
         from mpi4py.util import pkl5
 
         if not isinstance(comm, self._mpi.Intracomm):
-            raise InputError("comm must be an mpi4py communicator, such as MPI.COMM_WORLD.")
+            raise InputError(
+                f"{option('comm')} must be an mpi4py communicator, such as MPI.COMM_WORLD."
+            )
         # Private copies: our messages must not match the caller's, nor a failure a collective.
         self._comm = pkl5.Intracomm(comm.Dup())
         self._failures = comm.Dup()
-        self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self.ranks_on_node = self._comm.allgather(self._mpi.Get_processor_name()).count(
-            self._mpi.Get_processor_name()
-        )
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
+        node = self._mpi.Get_processor_name()
+        self.ranks_on_node = self._comm.allgather(node).count(node)
 
     def __del__(self) -> None:
         if hasattr(self, "_failures") and not self._mpi.Is_finalized():
@@ -104,15 +122,19 @@ class MpiProcesses(Processes):
             self._failures.Free()
 
     def threads(self) -> int:
+        """``OMP_NUM_THREADS`` if it is set, or else an even share of the node's cores."""
         if "OMP_NUM_THREADS" in os.environ:
             return thread_count()
-        return max(1, min(thread_count(), (os.cpu_count() or 1) // self.ranks_on_node))
+        cores_per_rank = (os.cpu_count() or 1) // self.ranks_on_node
+        return max(1, min(thread_count(), cores_per_rank))
 
     def _meet(self) -> None:
         """A barrier that sleeps. MPI's own waits spin, and would steal cores from busy ranks."""
-        request, start = self._comm.Ibarrier(), time.monotonic()
-        while not request.Test():
-            time.sleep(min(0.01, (time.monotonic() - start) / 50))
+        everyone_arrived = self._comm.Ibarrier()
+        start = time.monotonic()
+        while not everyone_arrived.Test():
+            waited = time.monotonic() - start
+            time.sleep(min(_LONGEST_NAP, _NAP_SHARE * waited))
 
     def from_root(self, work: Callable[[], T]) -> T:
         outcome = _attempt(work) if self.rank == 0 else None
@@ -132,6 +154,7 @@ class MpiProcesses(Processes):
         return [result for result, _ in outcomes]
 
     def total(self, array: np.ndarray) -> np.ndarray:
+        # Not Allreduce, which may round differently on each rank.
         self._meet()
         for piece in _pieces(array):
             if self.rank == 0:
@@ -146,7 +169,9 @@ class MpiProcesses(Processes):
         return array
 
     def move(self, array: np.ndarray, source: int, target: int) -> np.ndarray:
-        for piece in _pieces(array) if source != target else ():
+        if source == target:
+            return array
+        for piece in _pieces(array):
             if self.rank == source:
                 self._comm.Send(piece, dest=target)
             elif self.rank == target:
@@ -166,15 +191,25 @@ class MpiProcesses(Processes):
         try:
             yield
         except BaseException as error:
-            request, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
-            while not request.Test():
-                if time.monotonic() > deadline:
-                    message = f"lsrpa: rank {self.rank} failed: {type(error).__name__}: {error}"
-                    print(message, file=sys.stderr, flush=True)
-                    time.sleep(0.5)  # let the launcher forward the message
-                    self._comm.Abort(1)
-                time.sleep(0.01)
+            if not self._all_ranks_fail():
+                self._end_job(error)
             raise
+
+    def _all_ranks_fail(self) -> bool:
+        """Whether the others fail too. Then none is left waiting, and each can raise its error."""
+        everyone_failed = self._failures.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE
+        while not everyone_failed.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(_LONGEST_NAP)
+        return True
+
+    def _end_job(self, error: BaseException) -> None:
+        message = f"lsrpa: rank {self.rank} failed: {type(error).__name__}: {error}"
+        print(message, file=sys.stderr, flush=True)
+        time.sleep(_FORWARDING_TIME)
+        self._comm.Abort(1)
 
 
 def import_mpi() -> Any:
@@ -190,4 +225,5 @@ def import_mpi() -> Any:
 
 
 def make_processes(comm: Any) -> Processes:
+    """The ranks of the mpi4py communicator `comm`, or this process alone if it is None."""
     return Processes() if comm is None else MpiProcesses(comm)

@@ -12,9 +12,20 @@ from typing import Any
 
 import numpy as np
 
+#: Hexadecimal digits in a fingerprint. Stage names hold them, so this is part of the format.
+_DIGEST_LENGTH = 20
+
 
 def flatten(value: Any, arrays: list[np.ndarray]) -> Any:
-    """A JSON tree for `value`. Each array is appended to `arrays` and replaced by its index."""
+    """Turn a value into a tree that JSON can hold.
+
+    Args:
+        value: Any nesting of dataclasses, mappings, sequences, arrays and plain values.
+        arrays: Each array in `value` is appended to this list.
+
+    Returns:
+        The tree, with ``{"array": index}`` in the place of each array.
+    """
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -24,33 +35,44 @@ def flatten(value: Any, arrays: list[np.ndarray]) -> Any:
         return {key: flatten(item, arrays) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [flatten(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
 def rebuild(kind: Any, tree: Any, arrays: list[np.ndarray]) -> Any:
-    """The inverse of `flatten`, led by the type annotation `kind`."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    """The inverse of `flatten`.
+
+    Args:
+        kind: The value's type annotation. It alone decides which classes are built.
+        tree: What `flatten` returned.
+        arrays: The arrays that it collected.
+    """
     if tree is None:
         return None
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if origin is types.UnionType:  # X | None
         return rebuild(arguments[0], tree, arrays)
     if kind is np.ndarray:
         return arrays[tree["array"]]
-    if origin is tuple:
+    if origin is tuple:  # tuple[X, ...]
         return tuple(rebuild(arguments[0], item, arrays) for item in tree)
-    if origin is dict:
+    if origin is dict:  # dict[str, X]
         return {key: rebuild(arguments[1], item, arrays) for key, item in tree.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        return kind(**{key: rebuild(hints[key], item, arrays) for key, item in tree.items()})
+        fields = {name: rebuild(hints[name], item, arrays) for name, item in tree.items()}
+        return kind(**fields)
     return tree
 
 
 def digest(*values: Any) -> str:
     """A short fingerprint of plain values, dataclasses and arrays."""
     arrays: list[np.ndarray] = []
-    state = hashlib.sha256(json.dumps(flatten(values, arrays), sort_keys=True).encode())
+    text = json.dumps(flatten(values, arrays), sort_keys=True)
+    state = hashlib.sha256(text.encode())
     for array in arrays:
         state.update(repr(array.shape).encode())
         state.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return state.hexdigest()[:20]
+    return state.hexdigest()[:_DIGEST_LENGTH]
