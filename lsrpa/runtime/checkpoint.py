@@ -1,114 +1,70 @@
-"""The checkpoint file: finished stages in versioned HDF5, replaced atomically.
+"""The checkpoint: the finished stages of a run, in one versioned HDF5 file.
 
-`docs/formats.md` describes the layout. Every dataset carries a checksum.
+`docs/formats.md` describes the layout. A stage is added in place, through `journal.Transaction`.
 """
 
 from __future__ import annotations
 
+import errno
+import fcntl
 import json
-import shutil
+import threading
+import uuid
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from lsrpa.errors import InputError
-from lsrpa.runtime.atomic import replacing
+from lsrpa.errors import InputError, StorageError, option
+from lsrpa.runtime import datasets
+from lsrpa.runtime.atomic import replacing, reporting_write_errors
+from lsrpa.runtime.journal import Snapshot, Transaction
 from lsrpa.runtime.records import flatten, rebuild
 
-FORMAT, VERSION = "lsrpa-checkpoint", 1
-_CHUNK = 1 << 19  # elements per checksummed chunk
+FORMAT = "lsrpa-checkpoint"
+VERSION = 1
 
-
-def _put(group: h5py.Group, name: str, array: np.ndarray) -> None:
-    """Store flat, so that chunks stay small whatever the shape."""
-    options = {"chunks": (min(array.size, _CHUNK),), "fletcher32": True} if array.size else {}
-    dataset = group.create_dataset(name, data=array.reshape(-1), **options)
-    dataset.attrs["shape"] = np.array(array.shape, dtype=np.int64)
-
-
-def _get(dataset: h5py.Dataset) -> np.ndarray:
-    return dataset[()].reshape(tuple(dataset.attrs["shape"]))
-
-
-def _put_json(group: h5py.Group, name: str, tree: Any) -> None:
-    _put(group, name, np.frombuffer(json.dumps(tree).encode(), dtype=np.uint8))
-
-
-def _get_json(dataset: h5py.Dataset) -> Any:
-    return json.loads(_get(dataset).tobytes())
-
-
-def _verify(_: str, item: Any) -> None:
-    if isinstance(item, h5py.Dataset):
-        for start in range(0, item.size, _CHUNK):
-            item[start : start + _CHUNK]
-
-
-class _DeferredErrors:
-    """A file for h5py to write through, which keeps the first write error for later.
-
-    HDF5 cannot close a file once a write has failed, and may then crash the process.
-    """
-
-    def __init__(self, file: Any) -> None:
-        self._file = file
-        self.error: OSError | None = None
-        self.read, self.readinto = file.read, file.readinto
-        self.seek, self.tell, self.flush = file.seek, file.tell, file.flush
-
-    def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        try:
-            while len(rest) and self.error is None:
-                rest = rest[self._file.write(rest) :]
-        except OSError as error:
-            self.error = error
-        return len(data)
-
-    def truncate(self, size: int) -> int:
-        try:
-            self._file.truncate(size)
-        except OSError as error:
-            self.error = self.error or error
-        return size
+#: The structures of HDF5 1.10, which carry checksums of their own.
+_HDF5_VERSION = "v110"
+#: What h5py and json raise on a file that is damaged or of another kind.
+_UNREADABLE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
+#: A lock on a file belongs to the whole process, so its threads must take turns as well.
+_ONE_THREAD_AT_A_TIME = threading.RLock()
 
 
 class Checkpoint:
-    """One checkpoint file. Opening checks it whole; nothing is written until a stage is saved."""
+    """One checkpoint file. Opening checks it whole; nothing is written until a stage is saved.
+
+    The stages of two runs must not mix, because their orbitals may differ in phase. So each save
+    leaves a random `revision` in the header, and a run stops if it finds one that is not its own.
+
+    Args:
+        path: The file, which need not exist yet.
+
+    Raises:
+        InputError: The file is damaged, of another kind or too new, or its folder is missing.
+        StorageError: Another run is writing to the file. Loading and saving raise this too.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "inputs": {}}
-        self._stages: list[str] = []
-        if self.path.exists():
+        self._stages: set[str] = set()
+        self._exists = self.path.exists()
+        if self._exists:
             self._open()
         elif not self.path.parent.is_dir():
             raise InputError(f"The folder of the checkpoint {self.path} does not exist. Create it.")
 
     def refuse(self, why: str) -> InputError:
+        """The error for a file that cannot be used. `why` continues "The checkpoint ..."."""
         return InputError(
             f"The checkpoint {self.path} {why}. It was left untouched: "
             "give another path, or delete the file to start afresh."
         )
-
-    def _open(self) -> None:
-        try:
-            with h5py.File(self.path, "r", locking=False) as file:
-                header = _get_json(file["header"])
-                ours = header["format"] == FORMAT
-                if ours and header["version"] <= VERSION:
-                    file.visititems(_verify)
-                    self._stages = list(file["stages"])
-        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-            raise self.refuse("is damaged, or is not an lsrpa checkpoint") from error
-        if not ours:
-            raise self.refuse("is not an lsrpa checkpoint")
-        if header["version"] > VERSION:
-            raise self.refuse(f"has format version {header['version']}, from a newer lsrpa")
-        self._header = header
 
     def __contains__(self, stage: str) -> bool:
         return stage in self._stages
@@ -118,47 +74,160 @@ class Checkpoint:
         return self._header["inputs"].get(owner)
 
     def claim(self, owner: str, description: dict[str, Any]) -> None:
-        """Tie the file to an input. Refuse if it was written for another."""
-        description = json.loads(json.dumps(description))
+        """Tie the file to an input, or refuse it if it was written for another.
+
+        Args:
+            owner: The part of the program that describes its input, such as "reference".
+            description: Plain values, under names that a refusal can show to the user.
+        """
+        description = json.loads(json.dumps(description))  # as it would come back from the file
         saved = self._header["inputs"].setdefault(owner, description)
         differing = [key for key in description if saved.get(key) != description[key]]
         if differing:
             raise self.refuse(f"was written for other input (it differs in {', '.join(differing)})")
 
     def load(self, stage: str, kind: Any) -> Any:
-        with h5py.File(self.path, "r", locking=False) as file:
+        """The record of a saved stage, rebuilt as the type `kind`."""
+        with self._reading() as file:
             group = file["stages"][stage]
-            arrays = [_get(group["arrays"][str(k)]) for k in range(len(group["arrays"]))]
-            return rebuild(kind, _get_json(group["record"]), arrays)
+            stored = group["arrays"]
+            arrays = [datasets.read_array(stored[str(number)]) for number in range(len(stored))]
+            return rebuild(kind, datasets.read_json(group["record"]), arrays)
 
     def bulk(self, stage: str) -> Iterator[np.ndarray]:
-        """The large arrays of a stage, one at a time."""
-        with h5py.File(self.path, "r", locking=False) as file:
-            group = file["stages"][stage]["bulk"]
-            for k in range(len(group)):
-                yield _get(group[str(k)])
+        """The large arrays of a saved stage, one at a time. No lock is held between them."""
+        with self._reading() as file:
+            count = len(file["stages"][stage]["bulk"])
+        for number in range(count):
+            yield self._bulk_array(stage, number)
 
     def save(self, stage: str, record: Any = None, bulk: Iterable[np.ndarray] = ()) -> None:
-        """Add a stage to a copy of the file, which then takes the file's place."""
-        with replacing(self.path) as draft:
-            if self._stages:
-                shutil.copyfile(self.path, draft)
-            with draft.open("r+b" if self._stages else "w+b", buffering=0) as raw:
-                target = _DeferredErrors(raw)
-                with h5py.File(target, "r+" if self._stages else "w", libver="v110") as file:
-                    self._write(file, stage, record, bulk)
-                if target.error is not None:
-                    raise target.error
-        self._stages.append(stage)
+        """Add a stage, or replace the one of that name. It is saved whole or not at all.
 
-    def _write(self, file: h5py.File, stage: str, record: Any, bulk: Iterable[np.ndarray]) -> None:
+        Args:
+            stage: The stage's name.
+            record: Plain values, dataclasses and arrays, for `load`.
+            bulk: Arrays too large to be held all at once, for `bulk`.
+
+        Raises:
+            StorageError: The file cannot be written, or another run uses it.
+        """
+        header = self._header | {"revision": uuid.uuid4().hex}
+        destination = self._extending() if self._exists else self._creating()
+        with destination as transaction:
+            mode = "r+" if self._exists else "w"
+            with h5py.File(transaction, mode, libver=_HDF5_VERSION) as file:
+                self._write(file, header, stage, record, _until_failure(bulk, transaction))
+        self._header = header
+        self._stages.add(stage)
+        self._exists = True
+
+    def _open(self) -> None:
+        try:
+            with self._locked("rb") as descriptor, h5py.File(Snapshot(descriptor), "r") as file:
+                header = datasets.read_json(file["header"])
+                is_ours = header["format"] == FORMAT
+                if is_ours and header["version"] <= VERSION:
+                    datasets.verify_checksums(file)
+                    self._stages = set(file["stages"])
+        except _UNREADABLE as error:
+            raise self.refuse("is damaged, or is not an lsrpa checkpoint") from error
+        if not is_ours:
+            raise self.refuse("is not an lsrpa checkpoint")
+        if header["version"] > VERSION:
+            raise self.refuse(f"has format version {header['version']}, from a newer lsrpa")
+        self._header = header
+
+    def _shared_with_another_run(self) -> StorageError:
+        return StorageError(
+            f"Another run or program is using the checkpoint {self.path}, or has changed it. "
+            f"This run left it untouched. Give each run its own {option('checkpoint')}, "
+            "or run again once the other has ended."
+        )
+
+    @contextmanager
+    def _locked(self, mode: str) -> Iterator[int]:
+        """Yield the file's descriptor, under a lock that only readers (mode "rb") can share."""
+        kind = fcntl.LOCK_SH if mode == "rb" else fcntl.LOCK_EX
+        with _ONE_THREAD_AT_A_TIME, self.path.open(mode, buffering=0) as file:
+            try:
+                fcntl.lockf(file, kind | fcntl.LOCK_NB)
+            except OSError as error:
+                # Any other error means a file system without locks, as on some clusters.
+                if error.errno in (errno.EACCES, errno.EAGAIN):
+                    raise self._shared_with_another_run() from error
+            yield file.fileno()
+
+    def _check_revision(self, descriptor: int) -> None:
+        """Stop unless the file is as this run last saw it."""
+        try:
+            with h5py.File(Snapshot(descriptor), "r") as file:
+                revision = datasets.read_json(file["header"]).get("revision")
+        except _UNREADABLE as error:
+            raise self._shared_with_another_run() from error
+        if revision != self._header.get("revision"):
+            raise self._shared_with_another_run()
+
+    @contextmanager
+    def _reading(self) -> Iterator[h5py.File]:
+        with self._locked("rb") as descriptor:
+            self._check_revision(descriptor)
+            with h5py.File(Snapshot(descriptor), "r") as file:
+                yield file
+
+    def _bulk_array(self, stage: str, number: int) -> np.ndarray:
+        with self._reading() as file:
+            return datasets.read_array(file["stages"][stage]["bulk"][str(number)])
+
+    @contextmanager
+    def _creating(self) -> Iterator[Transaction]:
+        """The first stage goes to a draft, as half of a first stage would be no HDF5 file."""
+        with _ONE_THREAD_AT_A_TIME, replacing(self.path) as draft:
+            with (
+                draft.open("w+b", buffering=0) as file,
+                Transaction(file.fileno(), datasets.hdf5_size) as transaction,
+            ):
+                yield transaction
+            if self.path.exists():
+                raise self._shared_with_another_run()
+
+    @contextmanager
+    def _extending(self) -> Iterator[Transaction]:
+        with reporting_write_errors(self.path), self._locked("r+b") as descriptor:
+            self._check_revision(descriptor)
+            with Transaction(descriptor, datasets.hdf5_size) as transaction:
+                yield transaction
+
+    def _write(
+        self,
+        file: h5py.File,
+        header: dict[str, Any],
+        stage: str,
+        record: Any,
+        bulk: Iterable[np.ndarray],
+    ) -> None:
         stages = file.require_group("stages")
-        stages.pop(stage, None)
+        group = stages.create_group(None)  # named below
+        arrays: list[np.ndarray] = []
+        datasets.write_json(group, "record", flatten(record, arrays))
+        _write_numbered(group.create_group("arrays"), arrays)
+        _write_numbered(group.create_group("bulk"), bulk)
+
+        # Delete last. HDF5 would put the arrays in the space that is freed, and the transaction
+        # would have to hold them in memory.
         file.pop("header", None)
-        _put_json(file, "header", self._header)
-        group, arrays = stages.create_group(stage), list[np.ndarray]()
-        _put_json(group, "record", flatten(record, arrays))
-        for name, items in (("arrays", arrays), ("bulk", bulk)):
-            subgroup = group.create_group(name)
-            for k, array in enumerate(items):
-                _put(subgroup, str(k), array)
+        datasets.write_json(file, "header", header)
+        stages.pop(stage, None)
+        stages[stage] = group
+
+
+def _write_numbered(group: h5py.Group, arrays: Iterable[np.ndarray]) -> None:
+    for number, array in enumerate(arrays):
+        datasets.write_array(group, str(number), array)
+
+
+def _until_failure(arrays: Iterable[np.ndarray], transaction: Transaction) -> Iterator[np.ndarray]:
+    """The arrays, cut short by the error of a write that has failed."""
+    for array in arrays:
+        yield array
+        transaction.check()

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import os
 import shutil
 import tempfile
 import weakref
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 from pyscf import lib
 
-from lsrpa.errors import ResourceError, StorageError
+from lsrpa.errors import ResourceError, StorageError, option
+from lsrpa.runtime.journal import read_at, write_at
 from lsrpa.runtime.memory import MB
+
+_DOUBLE_BYTES = 8
 
 
 def scratch_folder(folder: str | None) -> str:
@@ -21,28 +23,47 @@ def scratch_folder(folder: str | None) -> str:
 
 
 def require_disk(nbytes: float, folder: str | None) -> None:
-    """Refuse unless the scratch folder can take `nbytes`."""
+    """Raise a `ResourceError` unless the scratch folder can take `nbytes`."""
     if nbytes <= 0:
         return
-    free = shutil.disk_usage(scratch_folder(folder)).free
+    folder = scratch_folder(folder)
+    free = shutil.disk_usage(folder).free
     if nbytes > free:
         raise ResourceError(
-            f"This run needs {nbytes / MB:.0f} MB of scratch space, but {scratch_folder(folder)} "
-            f"has {free / MB:.0f} MB free. Choose another folder with `scratch`, "
-            "or raise max_memory."
+            f"This run needs {nbytes / MB:.0f} MB of scratch space, but {folder} "
+            f"has {free / MB:.0f} MB free. Choose another folder with {option('scratch')}, "
+            f"or raise {option('max_memory')}."
         )
+
+
+class _PanelOnDisk(NamedTuple):
+    offset: int  # in bytes
+    rows: int
+    columns: int
+
+
+def _bytes_of(matrix: np.ndarray) -> memoryview:
+    """The memory of a contiguous matrix, not a copy."""
+    return matrix.reshape(-1).view(np.uint8).data
 
 
 class PanelStore:
     """A list of row-major float64 matrices. Threads may write distinct rows at the same time.
 
     The scratch file has no name, so the system reclaims it however the process ends.
+
+    Args:
+        allowance: Bytes that may be kept in memory.
+        folder: Where the rest goes, or None for PySCF's temporary folder.
+
+    Attributes:
+        bytes_on_disk: The size of the scratch file.
     """
 
     def __init__(self, allowance: float, folder: str | None) -> None:
         self._allowance = allowance
         self._folder = scratch_folder(folder)
-        self._panels: list[np.ndarray | tuple[int, int, int]] = []  # or (offset, rows, columns)
+        self._panels: list[np.ndarray | _PanelOnDisk] = []
         self._file: IO[bytes] | None = None
         self.bytes_on_disk = 0
 
@@ -50,56 +71,57 @@ class PanelStore:
         return len(self._panels)
 
     def allocate(self, rows: int, columns: int) -> int:
-        """Add an unwritten panel and return its index."""
-        nbytes = 8 * rows * columns
+        """Add an unwritten panel (rows, columns), and return its index."""
+        nbytes = _DOUBLE_BYTES * rows * columns
         if nbytes <= max(self._allowance, 0):
             self._allowance -= nbytes
             self._panels.append(np.empty((rows, columns)))
         else:
-            if self._file is None:
-                try:
-                    self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-                except OSError as error:
-                    raise self._failure(error) from error
-                weakref.finalize(self, self._file.close)
-            self._panels.append((self.bytes_on_disk, rows, columns))
+            self._open_file()
+            self._panels.append(_PanelOnDisk(self.bytes_on_disk, rows, columns))
             self.bytes_on_disk += nbytes
         return len(self._panels) - 1
 
     def append(self, matrix: np.ndarray) -> None:
+        """Add a copy of `matrix` as the last panel."""
         self.write(self.allocate(*matrix.shape), 0, matrix)
 
     def write(self, index: int, first_row: int, rows: np.ndarray) -> None:
+        """Copy `rows` (count, columns) into the panel `index`, from its row `first_row` on."""
         panel = self._panels[index]
         if isinstance(panel, np.ndarray):
             panel[first_row : first_row + len(rows)] = rows
             return
         assert self._file is not None
-        data = np.ascontiguousarray(rows, dtype=float).reshape(-1).view(np.uint8).data
-        offset = panel[0] + 8 * first_row * panel[2]
+        data = _bytes_of(np.ascontiguousarray(rows, dtype=float))
+        offset = panel.offset + _DOUBLE_BYTES * first_row * panel.columns
         try:
-            while len(data):
-                done = os.pwrite(self._file.fileno(), data, offset)
-                data, offset = data[done:], offset + done
+            write_at(self._file.fileno(), data, offset)
         except OSError as error:
-            raise self._failure(error) from error
+            raise self._write_failure(error) from error
 
     def __getitem__(self, index: int) -> np.ndarray:
+        """A panel (rows, columns): the stored array itself, or a copy of one that is on disk."""
         panel = self._panels[index]
         if isinstance(panel, np.ndarray):
             return panel
         assert self._file is not None
-        offset, matrix = panel[0], np.empty(panel[1:])
-        data = matrix.reshape(-1).view(np.uint8).data
-        while len(data):
-            done = os.preadv(self._file.fileno(), [data], offset)
-            if not done:
-                raise StorageError(f"The scratch file in {self._folder} ends early. Run again.")
-            data, offset = data[done:], offset + done
+        matrix = np.empty((panel.rows, panel.columns))
+        if read_at(self._file.fileno(), _bytes_of(matrix), panel.offset) < matrix.nbytes:
+            raise StorageError(f"The scratch file in {self._folder} ends early. Run again.")
         return matrix
 
-    def _failure(self, error: OSError) -> StorageError:
+    def _open_file(self) -> None:
+        if self._file is not None:
+            return
+        try:
+            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+        except OSError as error:
+            raise self._write_failure(error) from error
+        weakref.finalize(self, self._file.close)
+
+    def _write_failure(self, error: OSError) -> StorageError:
         return StorageError(
-            f"Cannot write scratch data in {self._folder}: {error.strerror}. "
-            "Free some space, choose another folder with `scratch`, or raise max_memory."
+            f"Cannot write scratch data in {self._folder}: {error.strerror}. Free some space, "
+            f"choose another folder with {option('scratch')}, or raise {option('max_memory')}."
         )
