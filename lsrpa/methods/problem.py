@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsrpa.active.library import SpectrumLibrary
+from lsrpa.active.fci.library import SpectrumLibrary
 from lsrpa.integrals import transitions
 from lsrpa.integrals.cholesky import decompose
 from lsrpa.integrals.factors import Factors, build_factors

@@ -2,6 +2,9 @@
 
 Most references are run without a point group, yet keep their molecule's symmetry to rounding. One
 product with the Hamiltonian serves a vector of every irrep, so knowing it makes Lanczos cheaper.
+
+A parity is a set of orbitals whose number of electrons H keeps even, or keeps odd. Sets of orbitals
+are held as bit masks.
 """
 
 from __future__ import annotations
@@ -13,32 +16,52 @@ import numpy as np
 from lsrpa.reference.determinants import determinant_irreps
 from lsrpa.reference.model import ActiveSpace
 
-#: An integral, in Eh, or the norm of a part of the CI vector, that counts as zero.
-_ZERO_INTEGRAL, _ZERO_NORM = 1e-11, 1e-9
+#: An integral, in Eh, that counts as zero.
+_ZERO_INTEGRAL = 1e-11
+#: The norm of a part of the CI vector that counts as zero.
+_ZERO_NORM = 1e-9
 #: As many parities as D2h has.
-_MOST = 3
+_MOST_PARITIES = 3
+
+
+def _changed_by_hamiltonian(space: ActiveSpace) -> list[int]:
+    """For the terms of H, the sets of orbitals whose occupation they change by one."""
+    orbitals = 1 << np.arange(len(space), dtype=np.int64)
+    pairs = orbitals[:, None] ^ orbitals
+    packed_pairs = pairs[np.tril_indices(len(space))]
+    one_electron = pairs[np.abs(space.h1) > _ZERO_INTEGRAL]
+    two_electron = (packed_pairs[:, None] ^ packed_pairs)[np.abs(space.eri) > _ZERO_INTEGRAL]
+    return np.union1d(one_electron, two_electron).tolist()
 
 
 def _conserved(space: ActiveSpace) -> list[int]:
-    """Independent sets of orbitals, as bit masks, whose electron count H keeps even or odd."""
-    bits = 1 << np.arange(len(space), dtype=np.int64)
-    pairs = (bits[:, None] ^ bits)[np.tril_indices(len(space))]
-    hops = (bits[:, None] ^ bits)[np.abs(space.h1) > _ZERO_INTEGRAL]
-    scatterings = (pairs[:, None] ^ pairs)[np.abs(space.eri) > _ZERO_INTEGRAL]
-    masks = bits[1:].tolist()  # without the first orbital: the set of all of them says nothing
-    for changed in np.union1d(hops, scatterings).tolist():
-        broken = [mask for mask in masks if (mask & changed).bit_count() % 2]
-        masks = [mask for mask in masks if mask not in broken] + [m ^ broken[0] for m in broken[1:]]
-    return masks
+    """Independent parities of H, by Gaussian elimination modulo 2."""
+    # The first orbital is left out, because the set of all orbitals says nothing.
+    parities = [1 << orbital for orbital in range(1, len(space))]
+    for changed in _changed_by_hamiltonian(space):
+        broken = [parity for parity in parities if (parity & changed).bit_count() % 2 == 1]
+        intact = [parity for parity in parities if parity not in broken]
+        # Two broken parities combine into one that is kept.
+        parities = intact + [parity ^ broken[0] for parity in broken[1:]]
+    return parities
 
 
 def with_parities(space: ActiveSpace) -> ActiveSpace:
-    """A space without a point group, labelled by the parities that its state shares with H."""
-    irreps, irrep, found = np.zeros(len(space), dtype=int), 0, 0
-    for mask in _conserved(space):
-        odd = (mask >> np.arange(len(space))) & 1
-        sides = determinant_irreps(odd, space.nalpha, space.nbeta)
-        weights = np.bincount(sides.ravel(), (space.ci**2).ravel(), minlength=2)
-        if weights.min() < _ZERO_NORM**2 and found < _MOST:
-            irreps, irrep, found = 2 * irreps + odd, 2 * irrep + int(weights.argmax()), found + 1
-    return dataclasses.replace(space, irreps=irreps, irrep=irrep)
+    """A space without a point group, labelled by the parities that its state shares with H.
+
+    Each parity is one bit of the labels, which thus multiply as irreps do: by exclusive or.
+    """
+    orbital_irreps = np.zeros(len(space), dtype=int)
+    state_irrep = 0
+    found = 0
+    for parity in _conserved(space):
+        orbital_bits = (parity >> np.arange(len(space))) & 1
+        determinant_bits = determinant_irreps(orbital_bits, space.nalpha, space.nbeta)
+        even_and_odd = np.bincount(determinant_bits.ravel(), (space.ci**2).ravel(), minlength=2)
+        if even_and_odd.min() < _ZERO_NORM**2:
+            orbital_irreps = 2 * orbital_irreps + orbital_bits
+            state_irrep = 2 * state_irrep + int(even_and_odd.argmax())
+            found += 1
+        if found == _MOST_PARITIES:
+            break
+    return dataclasses.replace(space, irreps=orbital_irreps, irrep=state_irrep)

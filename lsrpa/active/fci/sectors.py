@@ -1,12 +1,7 @@
 """The sectors of the active space that RPA reaches, and their starting vectors.
 
-With _a and _b for the spins, the operators on the reference are
-
-    particle, hole        x+ and x, for each spin
-    singlet, triplet      (x+_a y_a +- x+_b y_b) / sqrt 2
-    density               the part of the singlet that is symmetric in xy: all that dRPA needs
-    particle pair, hole pair   the symmetric (singlet) or antisymmetric (triplet) part in xy of
-                               x+_a y+_b and y_b x_a
+They are the active parts of the states in Eqs. (37), (56) and (57). `lsrpa.active.protocol` lists
+the operators that reach them from the reference.
 """
 
 from __future__ import annotations
@@ -14,109 +9,175 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from lsrpa.reference.determinants import creators, string_count
 from lsrpa.reference.model import ActiveSpace
 
-#: One starting operator: a sum of (index into the residue, coefficient), of unit norm.
-Operator = list[tuple[int, float]]
+#: Changes in the number of electrons of one spin.
+_ADD = +1
+_REMOVE = -1
+#: Signs under an exchange: of x with y, or of the two spins.
+_SYMMETRIC = +1
+_ANTISYMMETRIC = -1
+_NO_SYMMETRY = 0
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A starting operator, as a normalised sum over the elements x, or xy, of a residue."""
+
+    terms: tuple[tuple[int, float], ...]  # (element, coefficient)
+    irrep: int
 
 
 @dataclass(frozen=True, eq=False)
 class Sector:
+    """Determinants with given electron counts, and the operators that lead into them.
+
+    Attributes:
+        nelec: The alpha and beta electrons.
+        parity: +1 or -1 if every CI matrix equals that times its transpose; else 0.
+        width: The number of elements in a residue.
+        operators: The starting operators.
+        apply: Gives the CI matrix of one element's operator on the reference.
+        holds_reference: Whether the reference lies in the sector, and must be projected out.
+        scale: A factor on the residues.
+    """
+
     nelec: tuple[int, int]
-    parity: int  # +1 or -1 if every vector equals that times its transpose; else 0
-    width: int  # length of a residue
+    parity: int
+    width: int
     operators: list[Operator]
-    irreps: list[int]  # of each operator
-    apply: Callable[[int], np.ndarray]  # residue index -> that operator on the reference
+    apply: Callable[[int], np.ndarray]
     holds_reference: bool = False
-    scale: float = 1.0  # on the residues
+    scale: float = 1.0
 
 
-def _move(ci: np.ndarray, norb: int, nelec: int, orbital: int, change: int) -> np.ndarray:
-    """Add (+1) or remove (-1) an electron in the strings that index the rows of `ci`."""
-    if change > 0:
+def _change_rows(ci: np.ndarray, norb: int, nelec: int, orbital: int, change: int) -> np.ndarray:
+    """Add or remove an electron in the strings, of `nelec` electrons, that index the rows."""
+    if change == _ADD:
         return creators(norb, nelec)[orbital] @ ci
     return creators(norb, nelec - 1)[orbital].T @ ci
 
 
+def _excite_rows(ci: np.ndarray, norb: int, nelec: int, x: int, y: int) -> np.ndarray:
+    """x+ y in the strings, of `nelec` electrons, that index the rows."""
+    create = creators(norb, nelec - 1)
+    return (create[x] @ create[y].T) @ ci
+
+
+def _change_alpha(space: ActiveSpace, change: int, x: int) -> np.ndarray:
+    return _change_rows(space.ci, len(space), space.nalpha, x, change)
+
+
+def _change_beta(space: ActiveSpace, change: int, x: int) -> np.ndarray:
+    return _change_rows(space.ci.T, len(space), space.nbeta, x, change).T
+
+
+def _change_pair(space: ActiveSpace, change: int, xy: int) -> np.ndarray:
+    x, y = divmod(xy, len(space))
+    return _change_rows(_change_beta(space, change, y), len(space), space.nalpha, x, change)
+
+
+def _excite(space: ActiveSpace, spin_sign: int, parity: int, xy: int) -> np.ndarray:
+    x, y = divmod(xy, len(space))
+    alpha = _excite_rows(space.ci, len(space), space.nalpha, x, y)
+    if parity == _NO_SYMMETRY:
+        beta = spin_sign * _excite_rows(space.ci.T, len(space), space.nbeta, x, y).T
+    else:
+        beta = parity * alpha.T
+    return (alpha + beta) / math.sqrt(2)
+
+
+def _pair_operators(space: ActiveSpace, symmetry: int) -> list[Operator]:
+    """All xy, or their symmetric or antisymmetric combinations."""
+    norb = len(space)
+    operators = []
+    for x, y in np.ndindex(norb, norb):
+        irrep = int(space.irreps[x] ^ space.irreps[y])
+        xy = x * norb + y
+        yx = y * norb + x
+        if symmetry == _NO_SYMMETRY or (symmetry == _SYMMETRIC and x == y):
+            operators.append(Operator(((xy, 1.0),), irrep))
+        elif y < x:
+            norm = math.sqrt(0.5)
+            operators.append(Operator(((xy, norm), (yx, symmetry * norm)), irrep))
+    return operators
+
+
 def _one_electron(space: ActiveSpace, change: int) -> list[Sector]:
-    """For a singlet the two spins are alike. Otherwise each carries half of the weight."""
-    n, na, nb = len(space), space.nalpha, space.nbeta
-    operators, irreps = [[(x, 1.0)] for x in range(n)], space.irreps.tolist()
-    scale = math.sqrt(0.5) if na != nb else 1.0
+    """N+1 or N-1 electrons: the first two matrices of Eq. (S36).
 
-    def alpha(x: int) -> np.ndarray:
-        return _move(space.ci, n, na, x, change)
-
-    def beta(x: int) -> np.ndarray:
-        return _move(space.ci.T, n, nb, x, change).T
-
-    sectors = [Sector((na + change, nb), 0, n, operators, irreps, alpha, scale=scale)]
-    if na != nb:
-        sectors.append(Sector((na, nb + change), 0, n, operators, irreps, beta, scale=scale))
-    return sectors
-
-
-def _pair_operators(space: ActiveSpace, symmetry: int) -> tuple[list[Operator], list[int]]:
-    """All xy (symmetry 0), or their symmetric (+1) or antisymmetric (-1) combinations."""
-    n, operators, irreps = len(space), [], []
-    for x in range(n):
-        for y in range(n if symmetry == 0 else x + (symmetry > 0)):
-            if symmetry == 0 or x == y:
-                operators.append([(x * n + y, 1.0)])
-            else:
-                operators.append([(x * n + y, 0.5**0.5), (y * n + x, symmetry * 0.5**0.5)])
-            irreps.append(int(space.irreps[x] ^ space.irreps[y]))
-    return operators, irreps
+    With as many alpha as beta electrons the two spins are alike. Otherwise each has a sector,
+    with half of the weight.
+    """
+    spins = [((space.nalpha + change, space.nbeta), _change_alpha)]
+    if space.nalpha != space.nbeta:
+        spins.append(((space.nalpha, space.nbeta + change), _change_beta))
+    operators = [Operator(((x, 1.0),), irrep) for x, irrep in enumerate(space.irreps.tolist())]
+    return [
+        Sector(
+            nelec=nelec,
+            parity=_NO_SYMMETRY,
+            width=len(space),
+            operators=operators,
+            apply=partial(change_spin, space, change),
+            scale=math.sqrt(1 / len(spins)),
+        )
+        for nelec, change_spin in spins
+    ]
 
 
-def _neutral(space: ActiveSpace, sign: int, symmetry: int) -> list[Sector]:
-    n, na, nb = len(space), space.nalpha, space.nbeta
-    parity = sign * (-1) ** (space.spin // 2) if na == nb else 0
-
-    def hop(ci: np.ndarray, nelec: int, x: int, y: int) -> np.ndarray:
-        return (creators(n, nelec - 1)[x] @ creators(n, nelec - 1)[y].T) @ ci
-
-    def apply(index: int) -> np.ndarray:
-        alpha = hop(space.ci, na, *divmod(index, n))
-        beta = parity * alpha.T if parity else sign * hop(space.ci.T, nb, *divmod(index, n)).T
-        return (alpha + beta) / math.sqrt(2)
-
-    operators = _pair_operators(space, symmetry)
-    return [Sector((na, nb), parity, n * n, *operators, apply, holds_reference=sign > 0)]
+def _neutral(space: ActiveSpace, spin_sign: int, symmetry: int) -> list[Sector]:
+    """N electrons: the last matrix of Eq. (S36), with `spin_sign` between the two spins."""
+    parity = _NO_SYMMETRY
+    if space.nalpha == space.nbeta:
+        reference_parity = (-1) ** (space.spin // 2)
+        parity = spin_sign * reference_parity
+    sector = Sector(
+        nelec=(space.nalpha, space.nbeta),
+        parity=parity,
+        width=len(space) ** 2,
+        operators=_pair_operators(space, symmetry),
+        apply=partial(_excite, space, spin_sign, parity),
+        holds_reference=spin_sign == _SYMMETRIC,
+    )
+    return [sector]
 
 
 def _two_electron(space: ActiveSpace, change: int, symmetry: int) -> list[Sector]:
-    n, na = len(space), space.nalpha
-
-    def apply(index: int) -> np.ndarray:
-        x, y = divmod(index, n)
-        return _move(_move(space.ci.T, n, na, y, change).T, n, na, x, change)
-
-    return [Sector((na + change,) * 2, symmetry, n * n, *_pair_operators(space, symmetry), apply)]
+    """N+2 or N-2 electrons, Eq. (S38), from a singlet."""
+    sector = Sector(
+        nelec=(space.nalpha + change, space.nbeta + change),
+        parity=symmetry,
+        width=len(space) ** 2,
+        operators=_pair_operators(space, symmetry),
+        apply=partial(_change_pair, space, change),
+    )
+    return [sector]
 
 
 _SECTORS: dict[str, Callable[[ActiveSpace], list[Sector]]] = {
-    "particle": lambda space: _one_electron(space, +1),
-    "hole": lambda space: _one_electron(space, -1),
-    "density": lambda space: _neutral(space, +1, +1),
-    "singlet": lambda space: _neutral(space, +1, 0),
-    "triplet": lambda space: _neutral(space, -1, 0),
-    "singlet particle pair": lambda space: _two_electron(space, +1, +1),
-    "triplet particle pair": lambda space: _two_electron(space, +1, -1),
-    "singlet hole pair": lambda space: _two_electron(space, -1, +1),
-    "triplet hole pair": lambda space: _two_electron(space, -1, -1),
+    "particle": partial(_one_electron, change=_ADD),
+    "hole": partial(_one_electron, change=_REMOVE),
+    "density": partial(_neutral, spin_sign=_SYMMETRIC, symmetry=_SYMMETRIC),
+    "singlet": partial(_neutral, spin_sign=_SYMMETRIC, symmetry=_NO_SYMMETRY),
+    "triplet": partial(_neutral, spin_sign=_ANTISYMMETRIC, symmetry=_NO_SYMMETRY),
+    "singlet particle pair": partial(_two_electron, change=_ADD, symmetry=_SYMMETRIC),
+    "triplet particle pair": partial(_two_electron, change=_ADD, symmetry=_ANTISYMMETRIC),
+    "singlet hole pair": partial(_two_electron, change=_REMOVE, symmetry=_SYMMETRIC),
+    "triplet hole pair": partial(_two_electron, change=_REMOVE, symmetry=_ANTISYMMETRIC),
 }
 
 
 def sectors(space: ActiveSpace, name: str) -> list[Sector]:
     """The sectors behind the spectrum `name`, without those that hold no determinant."""
-    return [
-        sector
-        for sector in _SECTORS[name](space)
-        if sector.operators and all(string_count(len(space), n) for n in sector.nelec)
-    ]
+    reached = []
+    for sector in _SECTORS[name](space):
+        has_determinants = all(string_count(len(space), nelec) > 0 for nelec in sector.nelec)
+        if sector.operators and has_determinants:
+            reached.append(sector)
+    return reached

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lsrpa.active import kernels
-from lsrpa.active.library import SpectrumLibrary
+from lsrpa.active.fci.library import SpectrumLibrary
 from lsrpa.active.model import Sensitivity, Spectrum
 from lsrpa.integrals.transitions import panel_width
 from lsrpa.methods.dense import Matrices, RingMatrices, unstable

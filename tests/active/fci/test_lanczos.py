@@ -3,7 +3,7 @@ import pytest
 from pyscf.fci import addons, direct_spin1
 
 import lsrpa
-from lsrpa.active.library import SpectrumLibrary
+from lsrpa.active.fci.library import SpectrumLibrary
 from lsrpa.active.model import Sensitivity
 from lsrpa.reference.inspection import Inspection
 from lsrpa.runtime.context import Context

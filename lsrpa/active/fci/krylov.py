@@ -1,0 +1,163 @@
+"""A block Krylov basis with full reorthogonalisation and deflation, and its Ritz spectrum.
+
+Vectors are rows. A vector is "used" once H has been applied to it, and "pending" until then.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lsrpa.active.model import DEGENERATE, Sensitivity, Spectrum
+from lsrpa.runtime.scratch import PanelStore
+
+#: A direction with a smaller norm is rounding noise, or the last of the CI vector's error.
+_DEFLATED = 3e-10
+#: Unit vectors whose overlap has no smaller eigenvalue can be orthonormalised without loss.
+_WELL_CONDITIONED = 0.01
+#: Determinants updated at a time, so that no temporary has the size of a block of vectors.
+_STRIP = 8192
+#: A state whose squared residues add up to less is dropped.
+_NO_WEIGHT = 1e-16
+#: States of other spins leak in at the level of rounding, and may lie at or below zero. A pole
+#: below the first of these, in Eh, therefore needs the weight of the second.
+_NEAR_ZERO = 100 * DEGENERATE
+_LEAKED_WEIGHT = 1e-11
+#: Smallest denominator in an error estimate, in Eh.
+_SMALLEST_DENOMINATOR = 1e-4
+#: An eigenvalue lies within one residual norm of a Ritz value. This many leave a margin.
+_RESIDUAL_REACH = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class RitzBlock:
+    """The Lanczos result for one irrep: its spectrum, and what the basis still lacks."""
+
+    spectrum: Spectrum
+    leakage: np.ndarray  # (pending, states): H between the pending vectors and the Ritz vectors
+
+    def deficit(self, sensitivity: Sensitivity) -> np.ndarray:
+        """A matrix (pending, pending), whose trace bounds the model's energy error.
+
+        The Galerkin solution of (H + s) x = b leaves a residual r, and misses b.x by
+        r (H + s)^-1 r, which is at most r.r / (lowest pole + s).
+        """
+        npending = len(self.leakage)
+        total = np.zeros((npending, npending))
+        for shift, weight in zip(sensitivity.shifts, sensitivity.weights, strict=True):
+            denominators = np.maximum(self.spectrum.poles + shift, _SMALLEST_DENOMINATOR)
+            residual = (self.leakage / denominators) @ self.spectrum.residues
+            total += residual @ weight @ residual.T / denominators.min(initial=np.inf)
+        return total
+
+    def unsettled(self) -> np.ndarray:
+        """(pending,) the lowest state's unit residual if it could hide a pole at zero; else 0."""
+        if len(self.spectrum):
+            residual = self.leakage[:, 0]
+            norm = np.linalg.norm(residual)
+            if DEGENERATE < self.spectrum.poles[0] < _RESIDUAL_REACH * norm:
+                return residual / norm
+        return np.zeros(len(self.leakage))
+
+
+def _remove_block(block: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Project an orthonormal `block` out of `vectors`, in place, and return their overlaps."""
+    overlaps = vectors @ block.T
+    if len(block):
+        for start in range(0, vectors.shape[1], _STRIP):
+            strip = slice(start, start + _STRIP)
+            vectors[:, strip] -= overlaps @ block[:, strip]
+    return overlaps
+
+
+class KrylovBasis:
+    """The basis of one irrep.
+
+    Args:
+        starts: (operators, determinants) each operator on the reference. It is overwritten.
+        to_residue: (operators, width) each operator's share in the elements of a residue.
+        irrep: The label of the states.
+        store: Takes the used vectors. The basis stays orthogonal to what it holds already.
+
+    Attributes:
+        pending: (n, determinants).
+        chosen: H is applied next to this many of them, from the first.
+    """
+
+    def __init__(
+        self, starts: np.ndarray, to_residue: np.ndarray, irrep: int, store: PanelStore
+    ) -> None:
+        self._irrep = irrep
+        self._used = store
+        self._excluded_blocks = len(store)
+        self.pending = np.zeros((0, starts.shape[1]))
+        self._project(starts)
+        coefficients, self.pending = self._orthonormalise(starts)
+        self.chosen = len(self.pending)
+        self._start_residues = coefficients.T @ to_residue
+        self._hamiltonian = np.zeros((len(self.pending), 0))  # (used + pending, used)
+
+    def _project(self, vectors: np.ndarray) -> np.ndarray:
+        """Remove the basis from `vectors`, in place, and return their overlaps with it."""
+        overlaps = [_remove_block(self._used[k], vectors) for k in range(len(self._used))]
+        overlaps.append(_remove_block(self.pending, vectors))
+        return np.hstack(overlaps[self._excluded_blocks :])
+
+    def _orthonormalise(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients and new orthonormal rows whose product is `vectors` (already projected).
+
+        Normalising a small direction magnifies its rounding, so the basis is projected out again
+        until the rows are well conditioned.
+        """
+        coefficients = np.eye(len(vectors))
+        normalised = False
+        while len(vectors):
+            values, rotation = np.linalg.eigh(vectors @ vectors.T)
+            if normalised and values[0] > _WELL_CONDITIONED:
+                norms = np.sqrt(values)
+                return coefficients @ rotation * norms, (rotation / norms).T @ vectors
+            vectors = rotation.T @ vectors
+            coefficients = coefficients @ rotation
+            norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+            keep = norms * np.linalg.norm(coefficients, axis=0) > _DEFLATED
+            if not keep.all():  # selecting copies
+                vectors = vectors[keep]
+            vectors /= norms[keep, None]
+            coefficients = coefficients[:, keep] * norms[keep]
+            normalised = True
+            self._project(vectors)
+        return coefficients, vectors
+
+    def advance(self, images: np.ndarray) -> None:
+        """Take in `images` (chosen, determinants), H times the chosen vectors, overwriting them."""
+        if not self.chosen:
+            return
+        overlaps = self._project(images)
+        coefficients, new = self._orthonormalise(images)
+        # The vectors used before are not coupled to the new ones.
+        old_columns = np.pad(self._hamiltonian, ((0, len(new)), (0, 0)))
+        new_columns = np.hstack([overlaps, coefficients]).T
+        self._hamiltonian = np.hstack([old_columns, new_columns])
+        self._used.append(self.pending[: self.chosen])
+        passed_over = self.pending[self.chosen :]
+        self.pending = np.vstack([passed_over, new]) if len(passed_over) else new
+        self.chosen = 0
+
+    def choose(self, rotation: np.ndarray, count: int) -> None:
+        """Rotate the pending vectors to the columns of `rotation`, and choose the first `count`."""
+        if count:
+            nused = self._hamiltonian.shape[1]
+            self.pending = rotation.T @ self.pending
+            self._hamiltonian[nused:] = rotation.T @ self._hamiltonian[nused:]
+            self.chosen = count
+
+    def ritz(self) -> RitzBlock:
+        """Solve Eq. (S35) within the used vectors."""
+        nused = self._hamiltonian.shape[1]
+        poles, states = np.linalg.eigh(self._hamiltonian[:nused])
+        residues = states[: len(self._start_residues)].T @ self._start_residues
+        weights = (residues**2).sum(axis=1)
+        keep = weights > np.where(poles < _NEAR_ZERO, _LEAKED_WEIGHT, _NO_WEIGHT)
+        spectrum = Spectrum(poles, residues, np.full(nused, self._irrep)).select(keep)
+        return RitzBlock(spectrum, leakage=self._hamiltonian[nused:] @ states[:, keep])
