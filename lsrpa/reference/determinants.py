@@ -1,4 +1,8 @@
-"""Operators on CI vectors (alpha strings, beta strings), in PySCF's string order and phases."""
+"""Operators on CI vectors (alpha strings, beta strings), in PySCF's string order and phases.
+
+A string is the set of orbitals that the electrons of one spin occupy. A link is a replacement
+E_pq = p+ q that takes one string to another, or to itself. A pair pq is packed, with p >= q.
+"""
 
 from __future__ import annotations
 
@@ -15,54 +19,74 @@ from lsrpa.runtime.threads import parallel_map, thread_count
 
 #: Up to this many strings, the one-spin Hamiltonian is faster as a dense matrix.
 _DENSE_STRINGS = 4000
+#: Its rows are built this many at a time, so that a sparse one is never dense as a whole.
+_ROWS_PER_BLOCK = 256
+#: Up to this many determinants, a product is done before threads would have started.
+_SERIAL_UP_TO = 20_000
+#: The columns of PySCF's tables of links. In a table of creators, the first is the orbital.
+_PAIR = 0
+_TARGET = 2
+_SIGN = 3
 
 
 def string_count(norb: int, nelec: int) -> int:
+    """The number of strings of `nelec` electrons in `norb` orbitals, which may be zero."""
     return math.comb(norb, nelec) if nelec >= 0 else 0
 
 
 def occupations(norb: int, nelec: int) -> np.ndarray:
-    """Zeros and ones, (strings, norb)."""
+    """The occupation, zero or one, of each orbital in each string, as (strings, norb)."""
     strings = np.asarray(cistring.make_strings(range(norb), nelec), dtype=np.int64)
     return (strings[:, None] >> np.arange(norb)) & 1
 
 
+def _string_irreps(irreps: np.ndarray, nelec: int) -> np.ndarray:
+    occupied_irreps = occupations(len(irreps), nelec) * irreps
+    return np.bitwise_xor.reduce(occupied_irreps, axis=1).astype(np.uint8)
+
+
 def determinant_irreps(irreps: np.ndarray, nalpha: int, nbeta: int) -> np.ndarray:
-    alpha, beta = (
-        np.bitwise_xor.reduce(occupations(len(irreps), n) * irreps, axis=1).astype(np.uint8)
-        for n in (nalpha, nbeta)
-    )
-    return alpha[:, None] ^ beta
+    """The irrep of each determinant (alpha strings, beta strings), from the orbitals' `irreps`."""
+    return _string_irreps(irreps, nalpha)[:, None] ^ _string_irreps(irreps, nbeta)
 
 
 @functools.lru_cache(maxsize=8)
 def creators(norb: int, nelec: int) -> list[sparse.csr_array]:
-    """For each orbital, its creation operator from strings of `nelec` to `nelec + 1` electrons."""
+    """For each orbital, its creation operator (strings of `nelec` + 1, strings of `nelec`)."""
     shape = (string_count(norb, nelec + 1), string_count(norb, nelec))
     if 0 in shape:
         return [sparse.csr_array(shape)] * norb
-    table = cistring.gen_cre_str_index(range(norb), nelec)  # (orbital, -, target, sign)
+    table = cistring.gen_cre_str_index(range(norb), nelec)
     operators = []
     for orbital in range(norb):
         source, link = np.nonzero(table[:, :, 0] == orbital)
-        target, sign = table[source, link, 2:].T
-        operators.append(sparse.csr_array((sign.astype(float), (target, source)), shape=shape))
+        target = table[source, link, _TARGET]
+        sign = table[source, link, _SIGN].astype(float)
+        operators.append(sparse.csr_array((sign, (target, source)), shape=shape))
     return operators
 
 
 def spin_squared(ci: np.ndarray, norb: int, nalpha: int, nbeta: int) -> np.ndarray:
-    """S^2 on a vector, as S- S+ + Sz (Sz + 1)."""
-    pairs = list(zip(creators(norb, nalpha), creators(norb, nbeta - 1), strict=True))
-    raised = sum(up @ ci @ down for up, down in pairs)
+    """S^2 times `ci` (alpha strings, beta strings), as S- S+ + Sz (Sz + 1)."""
+    flips = list(zip(creators(norb, nalpha), creators(norb, nbeta - 1), strict=True))
+    raised = sum(alpha @ ci @ beta for alpha, beta in flips)
+    lowered = sum(alpha.T @ raised @ beta.T for alpha, beta in flips)
     sz = (nalpha - nbeta) / 2
-    return sum(up.T @ raised @ down.T for up, down in pairs) + sz * (sz + 1) * ci
+    return lowered + sz * (sz + 1) * ci
+
+
+def _links(norb: int, nelec: int) -> np.ndarray:
+    """(strings, links, 4): the pair, an unused column, the string reached, and the sign."""
+    if nelec == 0:
+        return np.zeros((1, 0, 4), dtype=np.int32)
+    return np.ascontiguousarray(cistring.gen_linkstr_index_trilidx(range(norb), nelec))
 
 
 @numba.njit(cache=True, nogil=True)
 def _one_spin_rows(
     links: np.ndarray, h: np.ndarray, eri: np.ndarray, start: int, out: np.ndarray
 ) -> None:
-    """Rows of h_pq E_pq + (pq|rs) E_pq E_rs / 2 over the strings of one spin."""
+    """Add h_pq E_pq + (pq|rs) E_pq E_rs / 2 to `out` (strings from `start`, all strings)."""
     for row in range(len(out)):
         for k in range(links.shape[1]):
             pq, _, middle, sign = links[start + row, k]
@@ -73,10 +97,35 @@ def _one_spin_rows(
 
 
 @numba.njit(cache=True, nogil=True)
-def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
+def aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """A matrix that starts on a multiple of the vector length, so that no load is split."""
     buffer = np.zeros(rows * columns + LANES)
-    start = (LANES - np.int64(buffer.ctypes.data) // 8 % LANES) % LANES
+    address = np.int64(buffer.ctypes.data) // buffer.itemsize
+    start = -address % LANES
     return buffer[start : start + rows * columns].reshape(rows, columns)
+
+
+@numba.njit(inline="always")
+def _lay_out_links(
+    links: np.ndarray, string: int, eri: np.ndarray, couplings: np.ndarray, sources: np.ndarray
+) -> None:
+    """Give each link of a string a lane: +-(pq|rs) in `couplings`, and its target in `sources`.
+
+    All number operators lead back to the string itself, and share the first lane.
+    """
+    sources[0] = string
+    couplings[:, 0] = 0.0
+    lane = 1
+    for k in range(links.shape[1]):
+        pq, _, target, sign = links[string, k]
+        if target == string:
+            for rs in range(len(eri)):
+                couplings[rs, 0] += eri[pq, rs]
+        else:
+            for rs in range(len(eri)):
+                couplings[rs, lane] = sign * eri[pq, rs]
+            sources[lane] = target
+            lane += 1
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -86,100 +135,130 @@ def _add_opposite_spin(
     alpha_links: np.ndarray,
     beta_links: np.ndarray,
     beta_signs: np.ndarray,
-    rows: np.ndarray,
     triangle: bool,
     out: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
-    """Add (pq|rs) E^alpha_pq E^beta_rs ci to some rows, or their share of its lower triangle.
+    """Add (pq|rs) E^alpha_pq E^beta_rs ci to some `rows` of `out`.
 
-    `beta_links` is (strings, links, 2): rs and the string reached. For each row, the alpha links
-    are laid out along the vector lanes, so that a beta link costs one short dot product.
+    For each row, the alpha links are laid out along the vector lanes, so that a beta link costs
+    one short dot product.
+
+    Args:
+        beta_links: (strings, links, 2) the pair rs and the string reached.
+        beta_signs: (strings, links).
+        triangle: Whether to add only the lower triangle, with half of its diagonal.
     """
-    nbeta, moves = ci.shape[1], np.sum(alpha_links[0, :, 2] != 0)
-    width = (moves // LANES + 1) * LANES
-    couplings, gathered = _aligned_zeros(len(eri), width), _aligned_zeros(nbeta, width)
-    sources = np.empty(moves + 1, np.uint32)
+    beta_strings = ci.shape[1]
+    # Every string has as many links to other strings as the first, and a lane for its own.
+    nlane = np.count_nonzero(alpha_links[0, :, _TARGET]) + 1
+    width = (nlane + LANES - 1) // LANES * LANES
+    couplings = aligned_zeros(len(eri), width)
+    gathered = aligned_zeros(beta_strings, width)
+    sources = np.empty(nlane, np.uint32)
     for row in rows:
-        # All number operators lead back to this row, and share the first lane.
-        count, sources[0], couplings[:, 0] = 1, row, 0.0
-        for k in range(alpha_links.shape[1]):
-            pq, _, source, sign = alpha_links[row, k]
-            if source == row:
-                for rs in range(len(eri)):
-                    couplings[rs, 0] += eri[pq, rs]
-            else:
-                for rs in range(len(eri)):
-                    couplings[rs, count] = sign * eri[pq, rs]
-                sources[count] = source
-                count += 1
-        for column in range(nbeta):
-            for k in range(len(sources)):
-                gathered[column, k] = ci[sources[k], column]
-        for column in range(row + 1 if triangle else nbeta):
+        _lay_out_links(alpha_links, row, eri, couplings, sources)
+        for column in range(beta_strings):
+            for lane in range(len(sources)):
+                gathered[column, lane] = ci[sources[lane], column]
+        for column in range(row + 1 if triangle else beta_strings):
             value: float = sum_of_dots(couplings, gathered, beta_links, beta_signs, column)  # type: ignore[call-arg]
-            out[row, column] += value / 2 if triangle and column == row else value
+            if triangle and column == row:
+                value /= 2
+            out[row, column] += value
 
 
 class Hamiltonian:
-    """The active Hamiltonian, less `shift`, on determinants with given electron counts."""
+    """The active Hamiltonian of Eq. (33), on determinants with given electron counts.
+
+    It is a matrix over the alpha strings, one over the beta strings, and their interaction.
+
+    Args:
+        h1: (n, n) the one-electron part, Eq. (36).
+        eri: (pairs, pairs) the integrals (pq|rs).
+        nalpha: The number of alpha electrons.
+        nbeta: The number of beta electrons.
+        shift: An energy to subtract.
+    """
 
     def __init__(
         self, h1: np.ndarray, eri: np.ndarray, nalpha: int, nbeta: int, shift: float = 0.0
     ) -> None:
         norb = len(h1)
-        self._eri, self._shift = np.array(eri, order="C"), shift
-        self._pair = np.zeros((norb, norb), dtype=int)
-        self._pair[np.tril_indices(norb)] = np.arange(len(eri))
-        self._pair = np.maximum(self._pair, self._pair.T)
-        self._h1, self._nelec = h1, (nalpha, nbeta)
-        self._alpha_links, beta_links = (self._links(norb, n) for n in self._nelec)
+        self._h1 = h1
+        self._eri = np.array(eri, order="C")
+        self._nalpha = nalpha
+        self._nbeta = nbeta
+        self._shift = shift
+        lower = np.zeros((norb, norb), dtype=int)
+        lower[np.tril_indices(norb)] = np.arange(len(eri))
+        self._pair = np.maximum(lower, lower.T)  # the packed index of pq
+
+        self._alpha_links = _links(norb, nalpha)
+        beta_links = _links(norb, nbeta)
         self._alpha = self._one_spin(self._alpha_links)
         self._beta = self._alpha if nalpha == nbeta else self._one_spin(beta_links)
-        self._beta_links = np.ascontiguousarray(beta_links[:, :, ::2], dtype=np.uint32)
-        self._beta_signs = np.ascontiguousarray(beta_links[:, :, 3], dtype=float)
-
-    @staticmethod
-    def _links(norb: int, nelec: int) -> np.ndarray:
-        """Single replacements of each string: (packed pq, unused, target, sign)."""
-        if nelec == 0:
-            return np.zeros((1, 0, 4), dtype=np.int32)
-        return np.ascontiguousarray(cistring.gen_linkstr_index_trilidx(range(norb), nelec))
+        self._beta_links = np.ascontiguousarray(beta_links[:, :, [_PAIR, _TARGET]], dtype=np.uint32)
+        self._beta_signs = np.ascontiguousarray(beta_links[:, :, _SIGN], dtype=float)
 
     def _one_spin(self, links: np.ndarray) -> np.ndarray | sparse.csr_array:
+        """(strings, strings): the terms within one spin, less half of the shift."""
+        # Writing p+ r+ s q as E_pq E_rs leaves the one-electron term -(pr|rq) / 2.
         exchange = self._eri[self._pair[:, None, :], self._pair[None, :, :]].sum(axis=2)
         h = (self._h1 - exchange / 2)[np.tril_indices(len(self._h1))]
-        count, blocks = len(links), []
-        for start in range(0, count, 256):
-            block = np.zeros((min(256, count - start), count))
+        nstring = len(links)
+        dense = nstring <= _DENSE_STRINGS
+        blocks = []
+        for start in range(0, nstring, _ROWS_PER_BLOCK):
+            block = np.zeros((min(_ROWS_PER_BLOCK, nstring - start), nstring))
             _one_spin_rows(links, h, self._eri, start, block)
-            block[np.arange(len(block)), start + np.arange(len(block))] -= self._shift / 2
-            blocks.append(block if count <= _DENSE_STRINGS else sparse.csr_array(block))
-        return np.vstack(blocks) if count <= _DENSE_STRINGS else sparse.vstack(blocks, "csr")
+            rows = np.arange(len(block))
+            block[rows, start + rows] -= self._shift / 2
+            blocks.append(block if dense else sparse.csr_array(block))
+        return np.vstack(blocks) if dense else sparse.vstack(blocks, "csr")
 
     def __call__(self, ci: np.ndarray, parity: int = 0) -> np.ndarray:
-        """H ci. It is cheaper if ci is known to equal `parity` times its transpose."""
-        ci = np.array(ci, order="C", copy=None if ci.flags.writeable else True)
+        """H times `ci`.
+
+        Args:
+            ci: (alpha strings, beta strings).
+            parity: +1 or -1 if `ci` equals that times its transpose, which saves work; else 0.
+        """
+        ci = np.require(ci, requirements=["C", "WRITEABLE"])  # or Numba compiles another version
         out = self._alpha @ ci
-        if min(self._nelec) > 0:
-            tables = (self._eri, self._alpha_links, self._beta_links, self._beta_signs)
-            step = thread_count() if ci.size > 20_000 else 1
-            parallel_map(
-                lambda rows: _add_opposite_spin(ci, *tables, rows, parity != 0, out),
-                [np.arange(first, len(ci), step) for first in range(step)],
-            )
-        if parity:
-            return out + out.T if parity > 0 else out - out.T
+        if self._nalpha > 0 and self._nbeta > 0:
+            self._add_interaction(ci, out, triangle=parity != 0)
+        if parity > 0:
+            return out + out.T
+        if parity < 0:
+            return out - out.T
         out += ci @ self._beta
         return out
 
+    def _add_interaction(self, ci: np.ndarray, out: np.ndarray, triangle: bool) -> None:
+        tables = (self._eri, self._alpha_links, self._beta_links, self._beta_signs)
+        add_to_rows = functools.partial(_add_opposite_spin, ci, *tables, triangle, out)
+        threads = thread_count() if ci.size > _SERIAL_UP_TO else 1
+        # The rows are dealt out in turn, because those of a triangle differ in length.
+        parallel_map(add_to_rows, [np.arange(first, len(ci), threads) for first in range(threads)])
+
     def spin_free_diagonal(self) -> np.ndarray:
-        """An approximate diagonal that depends on occupations alone, and so commutes with S^2."""
-        own = self._pair.diagonal()
-        coulomb, exchange = self._eri[np.ix_(own, own)], self._eri[self._pair, self._pair]
-        between = coulomb - exchange / 2
-        np.fill_diagonal(between, 0)
-        alpha, beta = (occupations(len(own), n).astype(float) for n in self._nelec)
-        one_a, one_b = (
-            n @ self._h1.diagonal() + (n @ between * n).sum(1) / 2 for n in (alpha, beta)
-        )
-        return one_a[:, None] + one_b + alpha @ (between + np.diag(coulomb.diagonal())) @ beta.T
+        """An approximate diagonal (alpha strings, beta strings).
+
+        It depends on the orbitals' total occupations alone, and so commutes with S^2.
+        """
+        pp = self._pair.diagonal()
+        coulomb = self._eri[np.ix_(pp, pp)]
+        exchange = self._eri[self._pair, self._pair]
+        between_orbitals = coulomb - exchange / 2
+        np.fill_diagonal(between_orbitals, 0)
+        within_orbitals = np.diag(coulomb.diagonal())
+
+        def one_spin(occupied: np.ndarray) -> np.ndarray:
+            repulsion = (occupied @ between_orbitals * occupied).sum(axis=1) / 2
+            return occupied @ self._h1.diagonal() + repulsion
+
+        alpha = occupations(len(pp), self._nalpha).astype(float)
+        beta = occupations(len(pp), self._nbeta).astype(float)
+        opposite_spins = between_orbitals + within_orbitals
+        return one_spin(alpha)[:, None] + one_spin(beta) + alpha @ opposite_spins @ beta.T

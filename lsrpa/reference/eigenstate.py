@@ -1,4 +1,4 @@
-"""Make a CI vector an accurate eigenstate of spin and of the active Hamiltonian.
+"""Make a CI vector an accurate eigenstate of spin and of the active Hamiltonian, Eq. (S35).
 
 A loose vector would leak into the spectra as a pole at zero energy, and fake an instability.
 """
@@ -7,59 +7,120 @@ from __future__ import annotations
 
 import numpy as np
 
-from lsrpa.errors import InputError
+from lsrpa.errors import InputError, in_words
 from lsrpa.reference.determinants import Hamiltonian, spin_squared
 
+#: A vector whose residual of S^2 is larger is a mixture of states, and not one loosely converged.
+_MIXED_SPIN = 0.2
+#: A residual of S^2 that is only rounding.
+_PURE_SPIN = 1e-12
+
+#: The residual norm of a converged vector, in Eh.
 _RESIDUAL = 1e-10
+#: Rounding grows with the energy. Beyond this one, in Eh, so does the residual allowed.
+_LARGE_ENERGY = 100
+#: Added to the preconditioner's denominators, in Eh, to keep them clear of zero.
+_LEVEL_SHIFT = 0.3
+#: Davidson's largest subspace, and what a restart keeps of it.
 _SUBSPACE = 16
-#: CI vectors that `tighten` holds at once.
+_KEPT_AT_RESTART = 5
+#: A state that needs more steps cannot be told apart from a neighbour.
+_MAX_STEPS = 2000
+#: CI vectors that `tighten` holds at once: the subspace, its images, and temporary ones.
 VECTORS_HELD = 2 * _SUBSPACE + 8
 
 
+def _spin_eigenvalues(norb: int, nalpha: int, nbeta: int) -> dict[int, float]:
+    """S(S + 1) for each 2S that the electrons can have."""
+    nelec = nalpha + nbeta
+    most_unpaired = min(nelec, 2 * norb - nelec)
+    spins = range(abs(nalpha - nbeta), most_unpaired + 1, 2)
+    return {spin: spin * (spin + 2) / 4 for spin in spins}
+
+
 def purify_spin(ci: np.ndarray, norb: int, nalpha: int, nbeta: int) -> tuple[np.ndarray, int]:
-    """Project the vector on its total spin. Returns it, normalised, with 2S."""
+    """Project a vector on the total spin that it nearly has, with Lowdin's projector.
+
+    Args:
+        ci: (alpha strings, beta strings).
+        norb: The number of active orbitals.
+        nalpha: The alpha electrons in them.
+        nbeta: The beta electrons.
+
+    Returns:
+        The normalised vector, and 2S.
+
+    Raises:
+        InputError: The vector is near no single spin.
+    """
     ci = ci / np.linalg.norm(ci)
     image = spin_squared(ci, norb, nalpha, nbeta)
     expectation = float(np.vdot(ci, image))
-    possible = range(abs(nalpha - nbeta), min(nalpha + nbeta, 2 * norb - nalpha - nbeta) + 1, 2)
-    value = {spin: spin * (spin + 2) / 4 for spin in possible}
-    spin = min(possible, key=lambda s: abs(value[s] - expectation))
-    impurity = np.linalg.norm(image - value[spin] * ci)
-    if impurity > 0.2:
-        raise InputError(
-            f"The CAS state mixes degenerate spin states (<S^2> = {expectation:.4f}). "
-            "Call mc.fix_spin_(ss=S*(S+1)) before running it."
+    eigenvalues = _spin_eigenvalues(norb, nalpha, nbeta)
+    spin = min(eigenvalues, key=lambda candidate: abs(eigenvalues[candidate] - expectation))
+    wanted = eigenvalues.pop(spin)
+    impurity = np.linalg.norm(image - wanted * ci)
+    if impurity > _MIXED_SPIN:
+        remedy = in_words(
+            python="Call mc.fix_spin_(ss=S*(S+1)) before running it.",
+            command="Converge it again with its spin fixed (in PySCF, mc.fix_spin_(ss=S*(S+1))).",
         )
-    for other in possible if impurity > 1e-12 else ():
-        if other != spin:
-            shifted = spin_squared(ci, norb, nalpha, nbeta) - value[other] * ci
-            ci = shifted / (value[spin] - value[other])
+        raise InputError(
+            f"The CAS state mixes degenerate spin states (<S^2> = {expectation:.4f}). {remedy}"
+        )
+    if impurity > _PURE_SPIN:
+        for unwanted in eigenvalues.values():
+            ci = (spin_squared(ci, norb, nalpha, nbeta) - unwanted * ci) / (wanted - unwanted)
     return ci / np.linalg.norm(ci), spin
 
 
+def _orthonormalise(vector: np.ndarray, basis: np.ndarray) -> None:
+    """Against the rows of `basis`, in place. A second pass removes the rounding of the first."""
+    for _ in range(2):
+        vector -= (basis @ vector) @ basis
+        vector /= np.linalg.norm(vector)
+
+
 def tighten(hamiltonian: Hamiltonian, ci: np.ndarray) -> tuple[np.ndarray, float]:
-    """The eigenvector next to `ci`, and its energy, by Davidson steps that follow the overlap."""
+    """Converge the eigenvector next to `ci`, by Davidson steps that follow the overlap with it.
+
+    Args:
+        hamiltonian: The active Hamiltonian.
+        ci: (alpha strings, beta strings), normalised. It need not be the ground state.
+
+    Returns:
+        The eigenvector, in the same shape, and its energy.
+
+    Raises:
+        InputError: The iteration does not converge.
+    """
     diagonal = hamiltonian.spin_free_diagonal().ravel()
-    preconditioner = 1 / (diagonal - diagonal.min() + 0.3)
-    basis, images = np.empty((2, _SUBSPACE, ci.size))
-    basis[0], images[0], size = ci.ravel(), hamiltonian(ci).ravel(), 1
-    target = _RESIDUAL * max(1.0, abs(basis[0] @ images[0]) / 100)  # rounding grows with E
-    for _ in range(2000):
-        values, vectors = np.linalg.eigh(basis[:size] @ images[:size].T)
-        order = np.argsort(-np.abs((basis[:size] @ ci.ravel()) @ vectors))
-        best, energy = vectors[:, order[0]], float(values[order[0]])
-        state = best @ basis[:size]
-        residual = best @ images[:size] - energy * state
+    preconditioner = 1 / (diagonal - diagonal.min() + _LEVEL_SHIFT)
+    basis = np.empty((_SUBSPACE, ci.size))
+    images = np.empty((_SUBSPACE, ci.size))
+    basis[0] = ci.ravel()
+    images[0] = hamiltonian(ci).ravel()
+    size = 1
+    target = _RESIDUAL * max(1.0, abs(basis[0] @ images[0]) / _LARGE_ENERGY)
+    for _ in range(_MAX_STEPS):
+        energies, vectors = np.linalg.eigh(basis[:size] @ images[:size].T)
+        overlaps = (basis[:size] @ ci.ravel()) @ vectors
+        root = np.abs(overlaps).argmax()
+        energy = float(energies[root])
+        state = vectors[:, root] @ basis[:size]
+        residual = vectors[:, root] @ images[:size] - energy * state
         if np.linalg.norm(residual) < target:
             return state.reshape(ci.shape), energy
         if size == _SUBSPACE:  # restart from the state and its nearest neighbours in energy
-            kept = vectors[:, np.argsort(np.abs(values - energy))[:5]].T
-            basis[:5], images[:5], size = kept @ basis, kept @ images, 5
+            size = _KEPT_AT_RESTART
+            nearest = np.argsort(np.abs(energies - energy))[:size]
+            kept = vectors[:, nearest].T
+            basis[:size] = kept @ basis
+            images[:size] = kept @ images
         step = residual * preconditioner
-        for _ in range(2):
-            step -= (basis[:size] @ step) @ basis[:size]
-            step /= np.linalg.norm(step)
-        basis[size], images[size] = step, hamiltonian(step.reshape(ci.shape)).ravel()
+        _orthonormalise(step, basis[:size])
+        basis[size] = step
+        images[size] = hamiltonian(step.reshape(ci.shape)).ravel()
         size += 1
     raise InputError(
         "The CAS state cannot be converged tightly: it is nearly degenerate with another state "
