@@ -1,47 +1,84 @@
-"""Determinants of matrices near the unit matrix. All arrays are column-major lower triangles."""
+"""Determinants of matrices near the unit matrix, as the logarithms of Eqs. (13) and (20) need.
+
+All matrices are column-major, and only their lower triangles are read or written. The compiled
+loops take the transposes, so that ``columns[j]`` is a contiguous column.
+"""
 
 from __future__ import annotations
 
 import numba
 import numpy as np
 
-
-@numba.njit(cache=True, nogil=True)
-def _scale_columns(columns: np.ndarray, scale: np.ndarray, floor: float, out: np.ndarray) -> None:
-    for j in range(len(scale)):
-        source, factors, target = columns[j, j + 1 :], scale[j + 1 :], out[j, j + 1 :]
-        out[j, j], own = 1, scale[j]
-        for i in range(len(source)):
-            target[i] = (source[i] * factors[i] * own + floor) - floor
+#: Adding and removing this in double precision rounds to a multiple of about 2e-12. That flushes
+#: tiny elements to zero, whose products in single precision would be slow subnormal numbers.
+FLUSH_OFFSET = 1e4
 
 
 def scale_to_unit(matrix: np.ndarray, shift: float, out: np.ndarray) -> None:
-    """Write matrix + shift, scaled from both sides to a unit diagonal, into `out`."""
-    # Adding and removing the floor flushes tiny elements, whose products would be slow subnormals.
-    floor = 1e4 if out.dtype == np.float32 else 0.0
-    _scale_columns(matrix.T, (matrix.diagonal() + shift) ** -0.5, floor, out.T)
+    """Scale a shifted matrix from both sides, so that its diagonal is one.
+
+    Args:
+        matrix: (n, n) symmetric, in double precision.
+        shift: What to add to its diagonal first. The sums must be positive.
+        out: (n, n) for the result, in single or double precision.
+    """
+    offset = FLUSH_OFFSET if out.dtype == np.float32 else 0.0
+    scale = (matrix.diagonal() + shift) ** -0.5
+    _scale_columns(matrix.T, scale, offset, out.T)
 
 
 @numba.njit(cache=True, nogil=True)
-def _removed(columns: np.ndarray, diagonal: np.ndarray, reciprocals: np.ndarray) -> np.ndarray:
-    """What the factorisation took from each pivot, less the bias of any rounded `reciprocals`."""
-    plain, unbiased = np.zeros(len(columns)), np.zeros(len(columns))
-    for j in range(len(columns)):
-        weight = reciprocals[j] ** -2 / (1 + diagonal[j] - plain[j]) if len(reciprocals) else 1.0
-        column, first, second = columns[j, j + 1 :], plain[j + 1 :], unbiased[j + 1 :]
-        for i in range(len(column)):
-            square = np.float64(column[i]) ** 2
-            first[i] += square
-            second[i] += weight * square
-    return unbiased
+def _scale_columns(columns: np.ndarray, scale: np.ndarray, offset: float, out: np.ndarray) -> None:
+    for j in range(len(scale)):
+        out[j, j] = 1
+        column_scale = scale[j]
+        # The part below the diagonal, as slices: a loop from zero is one that Numba vectorises.
+        source = columns[j, j + 1 :]
+        row_scales = scale[j + 1 :]
+        target = out[j, j + 1 :]
+        for i in range(len(source)):
+            target[i] = (source[i] * row_scales[i] * column_scale + offset) - offset
 
 
 def unit_log_determinant(factor: np.ndarray, diagonal: np.ndarray) -> float:
-    """ln det(1 + X) - tr X, from diag X and the Cholesky factor of 1 + X.
+    """ln det(1 + X) - tr X, to a small relative error even where X is tiny.
 
-    The pivots are rebuilt from the off-diagonal part, so a small X keeps its relative accuracy.
-    In single precision, the rounding of the pivot that scaled each column is taken out.
+    The determinant is the product of the pivots L_ii^2 = 1 + X_ii - sum over j < i of L_ij^2. The
+    stored L_ii have lost a small X to rounding, so the pivots are rebuilt from that sum.
+
+    Args:
+        factor: (n, n) the Cholesky factor L of 1 + X, in single or double precision.
+        diagonal: (n,) the diagonal of X, in double precision.
     """
-    rounded = 1 / factor.diagonal() if factor.dtype == np.float32 else np.zeros(0)
-    removed = _removed(factor.T, diagonal, rounded.astype(float))
+    if factor.dtype == np.float32:
+        rounded_scales = (1 / factor.diagonal()).astype(float)
+    else:
+        rounded_scales = np.zeros(0)
+    removed = _removed_from_pivots(factor.T, diagonal, rounded_scales)
     return float(np.sum(np.log1p(diagonal - removed) - diagonal))
+
+
+@numba.njit(cache=True, nogil=True)
+def _removed_from_pivots(
+    columns: np.ndarray, diagonal: np.ndarray, rounded_scales: np.ndarray
+) -> np.ndarray:
+    """The sum over j < i of L_ij^2 for each i, (n,).
+
+    The factorisation multiplied column j by 1 / L_jj, whose rounding biases the whole column. If
+    `rounded_scales` holds those factors, (n,), the bias is taken out; if it is empty, it is not.
+    """
+    as_stored = np.zeros(len(columns))
+    unbiased = np.zeros(len(columns))
+    for j in range(len(columns)):
+        correction = 1.0
+        if len(rounded_scales) > 0:
+            exact_pivot = 1 + diagonal[j] - as_stored[j]
+            correction = rounded_scales[j] ** -2 / exact_pivot
+        column = columns[j, j + 1 :]
+        as_stored_below = as_stored[j + 1 :]
+        unbiased_below = unbiased[j + 1 :]
+        for i in range(len(column)):
+            square = np.float64(column[i]) ** 2
+            as_stored_below[i] += square
+            unbiased_below[i] += correction * square
+    return unbiased

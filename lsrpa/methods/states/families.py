@@ -1,5 +1,8 @@
 """Two-particle states in small families, and matrices assembled family by family.
 
+The states are the particle-hole ones of Eq. (37), and the pairs of Eqs. (56) and (57). Each is made
+of two lines, at least one of them inactive, or is a pole within the active space.
+
 A family's states are combinations of the orbital pairs of two slices. Any matrix element is
 computed over orbitals first, so that its cost does not grow with the number of poles.
 """
@@ -10,6 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,10 +21,20 @@ from lsrpa.active.model import Spectrum
 from lsrpa.methods.states.lines import LineGroup, Lines, ParticlesAndHoles
 from lsrpa.runtime.threads import parallel_map
 
+#: The further norm of a pair state whose sum over orbitals holds both pq and qp: an orbital paired
+#: with itself, or an N+2 or N-2 pole.
+_BOTH_ORDERS_NORM = math.sqrt(0.5)
+#: A matrix of up to this many elements is not worth starting threads for. It is empirical.
+_SMALL_MATRIX = 20_000
+#: States in a strip: enough for efficient products, and few enough to take little memory.
+_STRIP_HEIGHT = 512
+
 
 @dataclass(frozen=True, eq=False)
 class StateFamily:
-    first: slice
+    """States of one irrep that are combinations of the orbital pairs of two slices."""
+
+    first: slice  # into the factors
     second: slice
     energies: np.ndarray  # (states,) zeroth order
     irrep: int
@@ -35,76 +49,124 @@ class StateFamily:
 Kernel = Callable[[StateFamily, StateFamily], Sequence[np.ndarray]]
 
 
-def _product(first: LineGroup, second: LineGroup) -> StateFamily:
-    def project(tensor: np.ndarray) -> np.ndarray:
-        if first.residues is not None:
-            tensor = np.tensordot(first.residues, tensor, axes=1)
-        if second.residues is not None:
-            tensor = second.residues @ np.ascontiguousarray(tensor)
-        return tensor.reshape(-1, tensor.shape[2])
-
-    energies = (first.energies[:, None] + second.energies).ravel()
-    return StateFamily(
-        first.orbitals, second.orbitals, energies, first.irrep ^ second.irrep, project
-    )
-
-
-def _triangle(group: LineGroup, singlet: bool) -> StateFamily:
-    """A group paired with itself. An orbital paired with itself has a further 1/sqrt 2."""
-    p, q = np.tril_indices(len(group.energies), 0 if singlet else -1)
-    scale = np.where(p == q, math.sqrt(0.5), 1.0)[:, None]
-    energies = group.energies[p] + group.energies[q]
-    return StateFamily(
-        group.orbitals, group.orbitals, energies, 0, lambda tensor: tensor[p, q] * scale
-    )
-
-
-def _within_active(spectrum: Spectrum, active: slice, scale: float) -> list[StateFamily]:
-    def family(irrep: int) -> StateFamily:
-        poles = spectrum.select(spectrum.irreps == irrep)
-
-        def project(tensor: np.ndarray) -> np.ndarray:
-            return scale * poles.residues @ tensor.reshape(-1, tensor.shape[2])
-
-        return StateFamily(active, active, poles.poles, irrep, project, within_active=True)
-
-    return [family(irrep) for irrep in np.unique(spectrum.irreps).tolist()]
-
-
-def _one_is_inactive(first: LineGroup, second: LineGroup) -> bool:
-    return first.residues is None or second.residues is None
-
-
 def particle_hole_families(frame: ParticlesAndHoles, neutral: Spectrum | None) -> list[StateFamily]:
-    """The first slice holds the particle, the second the hole."""
-    pairs = itertools.product(frame.particles.groups(), frame.holes.groups())
-    families = [_product(*pair) for pair in pairs if _one_is_inactive(*pair)]
-    return families + (_within_active(neutral, frame.factors.active, 1.0) if neutral else [])
+    """The states of Eq. (37). The first slice holds the particle, and the second the hole.
+
+    Args:
+        frame: The lines.
+        neutral: The excitations within the active space, or None to leave them out.
+    """
+    families = []
+    for particles, holes in itertools.product(frame.particles.groups(), frame.holes.groups()):
+        if particles.is_inactive or holes.is_inactive:
+            families.append(_product_family(particles, holes))
+    if neutral is not None:
+        families += _active_families(neutral, frame.factors.active, norm=1.0)
+    return families
 
 
 def pair_families(lines: Lines, two_electron: Spectrum, singlet: bool) -> list[StateFamily]:
-    """Particle pairs or hole pairs, normalised for the kernel (pr|qs) +- (ps|qr)."""
+    """The pairs of Eq. (56) or (57), normalised for the kernel (pr|qs) +- (ps|qr).
+
+    Args:
+        lines: The particle lines, or the hole lines.
+        two_electron: The N+2 or the N-2 poles of the same spin.
+        singlet: Whether the pairs are singlets, not triplets.
+
+    Returns:
+        The families that hold any state.
+    """
     groups = lines.groups()
-    families = [_triangle(group, singlet) for group in groups if group.residues is None]
-    pairs = itertools.combinations(groups, 2)
-    families += [
-        _product(second, first) for first, second in pairs if _one_is_inactive(first, second)
-    ]
-    families += _within_active(two_electron, lines.active, math.sqrt(0.5))
-    return [family for family in families if len(family)]
+    families = [_triangle_family(group, singlet) for group in groups if group.is_inactive]
+    for earlier, later in itertools.combinations(groups, 2):
+        if earlier.is_inactive or later.is_inactive:
+            families.append(_product_family(later, earlier))
+    families += _active_families(two_electron, lines.active, norm=_BOTH_ORDERS_NORM)
+    return [family for family in families if len(family) > 0]
+
+
+def _product_family(first: LineGroup, second: LineGroup) -> StateFamily:
+    """Every line of one group with every line of another."""
+    energies = (first.energies[:, None] + second.energies).ravel()
+    irrep = first.irrep ^ second.irrep  # the product, in PySCF's numbering of abelian irreps
+    project = partial(_project_on_product, first, second)
+    return StateFamily(first.orbitals, second.orbitals, energies, irrep, project)
+
+
+def _project_on_product(first: LineGroup, second: LineGroup, tensor: np.ndarray) -> np.ndarray:
+    if first.residues is not None:
+        tensor = np.tensordot(first.residues, tensor, axes=1)
+    if second.residues is not None:
+        tensor = second.residues @ np.ascontiguousarray(tensor)
+    return tensor.reshape(-1, tensor.shape[2])
+
+
+def _triangle_family(group: LineGroup, singlet: bool) -> StateFamily:
+    """The pairs within a group of orbitals: p >= q for singlets, and p > q for triplets."""
+    highest_diagonal = 0 if singlet else -1
+    p, q = np.tril_indices(len(group.energies), highest_diagonal)
+    norms = np.where(p == q, _BOTH_ORDERS_NORM, 1.0)
+    energies = group.energies[p] + group.energies[q]
+    project = partial(_project_on_triangle, p, q, norms)
+    return StateFamily(group.orbitals, group.orbitals, energies, irrep=0, project=project)
+
+
+def _project_on_triangle(
+    p: np.ndarray, q: np.ndarray, norms: np.ndarray, tensor: np.ndarray
+) -> np.ndarray:
+    return tensor[p, q] * norms[:, None]
+
+
+def _active_families(spectrum: Spectrum, active: slice, norm: float) -> list[StateFamily]:
+    """The poles of a spectrum whose residues run over pairs of active orbitals, by irrep."""
+    families = []
+    for irrep in np.unique(spectrum.irreps).tolist():
+        members = spectrum.select(spectrum.irreps == irrep)
+        project = partial(_project_on_poles, norm * members.residues)
+        families.append(
+            StateFamily(active, active, members.poles, irrep, project, within_active=True)
+        )
+    return families
+
+
+def _project_on_poles(residues: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    return residues @ tensor.reshape(-1, tensor.shape[2])
 
 
 def of_irrep(families: list[StateFamily], irrep: int) -> list[StateFamily]:
+    """The families of one irrep, in their order."""
     return [family for family in families if family.irrep == irrep]
 
 
 def energies_of(families: Sequence[StateFamily]) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *(family.energies for family in families)])
+    """The zeroth-order energies of all the families' states, (states,)."""
+    if not families:
+        return np.zeros(0)
+    return np.concatenate([family.energies for family in families])
 
 
 def places(families: Sequence[StateFamily]) -> list[slice]:
-    edges = [0, *itertools.accumulate(len(family) for family in families)]
+    """Where each family lies among the states of all."""
+    edges = itertools.accumulate(map(len, families), initial=0)
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def strips(families: list[StateFamily], height: int = _STRIP_HEIGHT) -> list[tuple[slice, slice]]:
+    """Cut the families into runs that just reach `height` states; the last can be shorter.
+
+    Returns:
+        For each run, its range of families and its range of states.
+    """
+    runs = []
+    first_family = 0
+    first_state = 0
+    for k, place in enumerate(places(families)):
+        is_last = k == len(families) - 1
+        if place.stop - first_state >= height or is_last:
+            runs.append((slice(first_family, k + 1), slice(first_state, place.stop)))
+            first_family = k + 1
+            first_state = place.stop
+    return runs
 
 
 def assemble(
@@ -114,37 +176,48 @@ def assemble(
     count: int = 1,
     dtype: type = float,
 ) -> list[np.ndarray]:
-    """The `count` matrices of a kernel. Without `columns` they are symmetric, over `rows`.
+    """The matrices of a kernel between states, as in Eqs. (S37) and (S39) to (S41).
 
     Elements between two families within the active space are zero: that interaction is part of
-    the zeroth order.
+    the zeroth order, Eq. (33). The zeroth-order energies are not added.
+
+    Args:
+        rows: The families of the rows.
+        columns: Those of the columns, or None for symmetric matrices over `rows`.
+        kernel: The integrals over the orbitals of two families.
+        count: The number of tensors that `kernel` returns.
+        dtype: The precision of the results.
+
+    Returns:
+        `count` matrices, each (states of the rows, states of the columns).
     """
-    symmetric, columns = columns is None, rows if columns is None else columns
-    row_places, column_places = places(rows), places(columns)
+    symmetric = columns is None
+    if columns is None:
+        columns = rows
+    row_places = places(rows)
+    column_places = places(columns)
     shape = (sum(map(len, rows)), sum(map(len, columns)))
     matrices: list[np.ndarray] = [np.zeros(shape, dtype=dtype) for _ in range(count)]
 
     def fill(pair: tuple[int, int]) -> None:
-        left, right = rows[pair[0]], columns[pair[1]]
-        if left.within_active and right.within_active:
-            return
-        for matrix, tensor in zip(matrices, kernel(left, right), strict=True):
-            half = left.project(tensor.reshape(*tensor.shape[:2], -1))
-            block = right.project(half.T.reshape(*tensor.shape[2:], -1)).T
-            matrix[row_places[pair[0]], column_places[pair[1]]] = block
+        i, j = pair
+        for matrix, tensor in zip(matrices, kernel(rows[i], columns[j]), strict=True):
+            block = _between_states(rows[i], columns[j], tensor)
+            matrix[row_places[i], column_places[j]] = block
             if symmetric:
-                matrix[row_places[pair[1]], column_places[pair[0]]] = block.T
+                matrix[row_places[j], column_places[i]] = block.T
 
-    pairs = [(i, j) for i in range(len(rows)) for j in range(i + 1 if symmetric else len(columns))]
-    parallel_map(fill, pairs, worth_it=shape[0] * shape[1] > 20_000)
+    pairs = []
+    for i, row in enumerate(rows):
+        partners = columns[: i + 1] if symmetric else columns
+        for j, column in enumerate(partners):
+            if not (row.within_active and column.within_active):
+                pairs.append((i, j))
+    parallel_map(fill, pairs, worth_it=math.prod(shape) > _SMALL_MATRIX)
     return matrices
 
 
-def strips(families: list[StateFamily], height: int = 512) -> list[tuple[slice, slice]]:
-    """Runs of families with about `height` states: (range of families, range of states)."""
-    runs, first, where = [], 0, places(families)
-    for k, place in enumerate(where):
-        if place.stop - where[first].start >= height or k == len(where) - 1:
-            runs.append((slice(first, k + 1), slice(where[first].start, place.stop)))
-            first = k + 1
-    return runs
+def _between_states(left: StateFamily, right: StateFamily, tensor: np.ndarray) -> np.ndarray:
+    """Turn integrals [first, second, first', second'] into (left states, right states)."""
+    half_projected = left.project(tensor.reshape(*tensor.shape[:2], -1))
+    return right.project(half_projected.T.reshape(*tensor.shape[2:], -1)).T
