@@ -1,9 +1,16 @@
 """A cheap sketch of all particle-hole transitions, from which the error estimates follow.
 
-To second order, a transition L contributes ``-sum over R of 4 (L|R)^2 / (w_L + w_R)``. The sum over
-R is replaced by one over a few probes: random signed sums of the transitions in each octave of
-energy. Each probe takes the lowest energy of its octave and screening is left out, so the model
-errs on the large side. The probes choose bins and Lanczos depths, and never enter the energy.
+To second order, Eqs. (65) and (67), the energy that involves a transition L is
+
+    -sum over R of 4 (L|R)^2 / (w_L + w_R).
+
+The sum over R is replaced by one over a few probes: random signed sums of the transitions in each
+octave of energy, whose cross terms average to zero. Each probe takes the lowest energy of its
+octave and screening is left out, so the model errs on the large side. The probes choose bins and
+Lanczos depths, and never enter the energy.
+
+The ranks share the auxiliary functions P. "Local aux" is this rank's share of them, and V is their
+metric; a `metric` of None stands for orthonormal functions.
 """
 
 from __future__ import annotations
@@ -17,34 +24,47 @@ from lsrpa.active.model import Sensitivity
 from lsrpa.integrals.metric import Metric
 from lsrpa.runtime.processes import Processes
 
+#: More probes scatter less, but cost more. The callers' safety factors go with this number.
 _PROBES_PER_OCTAVE = 8
+#: Transitions below this energy, in Eh, all fall in one octave. Some have no energy at all.
+_LOWEST_OCTAVE = 1e-3
+#: Transitions in a panel, for integrals that are already in memory.
+_PANEL_WIDTH = 1024
+#: Summed over spin, two singlet transitions couple through 2 (L|R).
+_SPIN_FACTOR = 2
+#: Added to a sum that can be zero, before dividing by it.
+TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """Transitions in order of energy, with this rank's share of their integrals (P|L)."""
+    """Transitions L in order of energy, with this rank's share of their integrals (P|L)."""
 
     energies: np.ndarray  # (n,) ascending
     width: int  # transitions per panel
-    panel: Callable[[slice], np.ndarray]  # -> (local aux, transitions)
+    panel: Callable[[slice], np.ndarray]  # a panel's range -> (local aux, its transitions)
 
     @classmethod
     def of(cls, energies: np.ndarray, integrals: np.ndarray) -> Transitions:
-        """From integrals (local aux, n) in any order."""
+        """From energies (n,) and integrals (local aux, n), in any order."""
         order = np.argsort(energies, kind="stable")
-        return cls(energies[order], 1024, lambda part: integrals[:, order[part]])
+        return cls(energies[order], _PANEL_WIDTH, lambda part: integrals[:, order[part]])
 
     def panels(self) -> Iterator[tuple[slice, np.ndarray]]:
-        for start in range(0, len(self.energies), self.width):
-            part = slice(start, min(start + self.width, len(self.energies)))
+        """Each panel's range of transitions, with its integrals (local aux, transitions)."""
+        count = len(self.energies)
+        for start in range(0, count, self.width):
+            part = slice(start, min(start + self.width, count))
             yield part, self.panel(part)
 
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    vectors: np.ndarray  # (local aux, m), with the inverse metric applied
-    energies: np.ndarray  # (m,)
-    self_energy: float  # sum of 2 (L|L) over the transitions sketched
+    """Signed sums that stand for a set of transitions. ``+`` joins two sets."""
+
+    vectors: np.ndarray  # (local aux, probes), with the inverse metric applied
+    energies: np.ndarray  # (probes,) the lowest of each one's octave
+    self_energy: float  # an estimate of the sum of 2 (L|L) over the transitions
 
     def __add__(self, other: Probes) -> Probes:
         return Probes(
@@ -56,86 +76,139 @@ class Probes:
     def sensitivity(
         self, integrals: np.ndarray, partners: np.ndarray, processes: Processes
     ) -> Sensitivity:
-        """For a sector whose states pair up with orbitals of energy `partners` to make transitions.
+        """The model of the N+1 or N-1 poles, each of which makes a transition with each partner.
 
-        `integrals` is (active orbital, partner, local aux).
+        Args:
+            integrals: (nactive, partners, local aux) the integrals (x partner|P).
+            partners: (partners,) the energies of those lines.
+            processes: The ranks that share the auxiliary functions.
         """
-        couplings = 2 * processes.total(np.ascontiguousarray(integrals @ self.vectors))
+        to_probes = np.ascontiguousarray(integrals @ self.vectors)  # (nactive, partners, probes)
+        couplings = _SPIN_FACTOR * processes.total(to_probes)
         shifts = (partners[:, None] + self.energies).ravel()
         return Sensitivity.of(couplings.reshape(len(integrals), len(shifts)), shifts).spread()
-
-
-def neutral_sensitivity(
-    transitions: Transitions, within: np.ndarray, processes: Processes
-) -> Sensitivity:
-    """Of the states within the active space, which have too many directions for a few probes.
-
-    `within` is (P|xy) as (local aux, nactive**2), with the inverse metric applied.
-    """
-    model = Sensitivity.of(np.zeros((within.shape[1], 0)), np.zeros(0))
-    for part, panel in transitions.panels() if within.shape[1] else ():
-        model += Sensitivity.of(2 * processes.total(within.T @ panel), transitions.energies[part])
-    return model
-
-
-def apply_inverse(
-    vectors: np.ndarray, naux: int, metric: Metric | None, processes: Processes
-) -> np.ndarray:
-    """This rank's rows of V^-1 times vectors whose rows are shared among the ranks."""
-    if metric is None or not vectors.shape[1]:
-        return vectors
-    return np.ascontiguousarray(metric.solve(processes.stack(vectors, naux))[processes.share(naux)])
 
 
 def sketch(
     transitions: Transitions, naux: int, metric: Metric | None, processes: Processes
 ) -> Probes:
-    """Probes for a set of transitions. An octave with at most eight of them is kept exactly."""
+    """The probes of a set of transitions, the same in every run.
+
+    The transitions of an octave are dealt out to its probes in turn, so an octave with no more
+    transitions than probes keeps their integrals exactly.
+
+    Args:
+        transitions: What to sketch.
+        naux: The number of auxiliary functions on all ranks together.
+        metric: Their metric.
+        processes: The ranks that share them.
+    """
     energies = transitions.energies
-    octave = np.floor(np.log2(np.maximum(energies, 1e-3)))
-    label = octave * _PROBES_PER_OCTAVE + np.arange(len(energies)) % _PROBES_PER_OCTAVE
-    _, first, probe = np.unique(label, return_index=True, return_inverse=True)
+    octaves = np.floor(np.log2(np.maximum(energies, _LOWEST_OCTAVE)))
+    labels = octaves * _PROBES_PER_OCTAVE + np.arange(len(energies)) % _PROBES_PER_OCTAVE
+    _, first_members, probe_of = np.unique(labels, return_index=True, return_inverse=True)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(energies))
-    share = processes.share(naux)
-    sums = np.zeros((share.stop - share.start, len(first)))
+
+    local = processes.share(naux)
+    sums = np.zeros((local.stop - local.start, len(first_members)))
     for part, panel in transitions.panels():
-        touched = np.unique(probe[part])
-        sums[:, touched] += panel @ ((probe[part, None] == touched) * signs[part, None])
+        touched = np.unique(probe_of[part])
+        signed_members = np.where(probe_of[part, None] == touched, signs[part, None], 0.0)
+        sums[:, touched] += panel @ signed_members
+
     vectors = apply_inverse(sums, naux, metric, processes)
-    lowest = energies[np.searchsorted(octave, octave[first])]
-    return Probes(
-        vectors, lowest, 2 * float(processes.total(np.array([np.vdot(sums, vectors)]))[0])
-    )
+    octave_starts = np.searchsorted(octaves, octaves[first_members])
+    (self_coupling,) = processes.total(np.array([np.vdot(sums, vectors)]))
+    return Probes(vectors, energies[octave_starts], _SPIN_FACTOR * float(self_coupling))
+
+
+def apply_inverse(
+    vectors: np.ndarray, naux: int, metric: Metric | None, processes: Processes
+) -> np.ndarray:
+    """V^-1 times `vectors`. Both they and the result are (local aux, any), of `naux` in all."""
+    if metric is None or vectors.shape[1] == 0:
+        return vectors
+    solved = metric.solve(processes.stack(vectors, naux))
+    return np.ascontiguousarray(solved[processes.share(naux)])
+
+
+def neutral_sensitivity(
+    transitions: Transitions, within: np.ndarray, processes: Processes
+) -> Sensitivity:
+    """The model of the states within the active space, from their couplings 2 (xy|L).
+
+    They have too many directions for a few probes, so every transition L is used.
+
+    Args:
+        transitions: The transitions L.
+        within: (local aux, nactive**2) the integrals (P|xy), with the inverse metric applied.
+        processes: The ranks that share the auxiliary functions.
+    """
+    npairs = within.shape[1]
+    model = Sensitivity.of(np.zeros((npairs, 0)), np.zeros(0))
+    if npairs == 0:
+        return model
+    for part, panel in transitions.panels():
+        couplings = _SPIN_FACTOR * processes.total(within.T @ panel)
+        model += Sensitivity.of(couplings, transitions.energies[part])
+    return model
 
 
 @dataclass(frozen=True, eq=False)
 class Importance:
-    """Transition L contributes about ``-sum over j of strengths[L, j] / (w_L + energies[j])``."""
+    """What each of n transitions means for the energy, and for its rounding error.
 
-    strengths: np.ndarray  # (n, octaves)
-    energies: np.ndarray  # (octaves,)
-    #: (n,) the contribution if the auxiliary functions added up without signs, over the true one.
-    #: It is the factor by which an ill-conditioned metric magnifies rounding.
+    Attributes:
+        strengths: (n, octaves) Transition L contributes about
+            ``-sum over j of strengths[L, j] / (w_L + energies[j])``.
+        energies: (octaves,) The lowest energy of each octave of probes.
+        cancellation: (n,) The contribution if the auxiliary functions added up without signs,
+            over the true one, for L's whole panel. It is the factor by which an ill-conditioned
+            metric magnifies rounding.
+        exposure: (n,) The sum over P of (P|L)^2 V^-1_PP: what (L|L) becomes once rounding spoils
+            the signs.
+    """
+
+    strengths: np.ndarray
+    energies: np.ndarray
     cancellation: np.ndarray
-    #: (n,) the sum over P of (P|L)^2 V^-1_PP: what (L|L) becomes once rounding spoils the signs.
     exposure: np.ndarray
 
 
 def importance(
     transitions: Transitions, probes: Probes, naux: int, metric: Metric | None, processes: Processes
 ) -> Importance:
-    energies, octave = np.unique(probes.energies, return_inverse=True)
-    to_octave = 4.0 * (octave[:, None] == np.arange(len(energies)))
-    strengths = np.empty((len(transitions.energies), len(energies)))
-    cancellation, exposure = np.empty((2, len(strengths)))
-    squares = probes.vectors**2 @ to_octave
-    inverse = (np.ones(naux) if metric is None else metric.inverse.diagonal())[
-        processes.share(naux)
-    ]
+    """Couple each transition to the probes.
+
+    Args:
+        transitions: The transitions to weigh.
+        probes: The sketch of all the transitions that they couple to.
+        naux: The number of auxiliary functions on all ranks together.
+        metric: Their metric.
+        processes: The ranks that share them. All get the same result.
+    """
+    octave_energies, octave_of = np.unique(probes.energies, return_inverse=True)
+    in_octave = octave_of[:, None] == np.arange(len(octave_energies))
+    # (probes, octaves): adds up the squares of (L|probe) by octave, as squared couplings.
+    to_octaves = np.where(in_octave, _SPIN_FACTOR**2, 0.0)
+    probe_squares = probes.vectors**2 @ to_octaves  # (local aux, octaves)
+    inverse_diagonal = np.ones(naux) if metric is None else metric.inverse.diagonal()
+    local_inverse = inverse_diagonal[processes.share(naux)]
+
+    count = len(transitions.energies)
+    strengths = np.empty((count, len(octave_energies)))
+    cancellation = np.empty(count)
+    exposure = np.empty(count)
     for part, panel in transitions.panels():
-        strengths[part] = processes.total(probes.vectors.T @ panel).T ** 2 @ to_octave
-        unsigned = processes.total(np.einsum("pl,pl->p", panel, panel) @ squares)
-        exposure[part] = processes.total(np.einsum("p,pl,pl->l", inverse, panel, panel))
-        weights = 1 / (transitions.energies[part].mean() + energies)
-        cancellation[part] = unsigned @ weights / (strengths[part].sum(axis=0) @ weights + 1e-300)
-    return Importance(strengths, energies, cancellation, exposure)
+        couplings = processes.total(probes.vectors.T @ panel).T  # (transitions, probes)
+        strengths[part] = couplings**2 @ to_octaves
+
+        signed = strengths[part].sum(axis=0)
+        unsigned = processes.total(np.einsum("pl,pl->p", panel, panel) @ probe_squares)
+        inverse_denominators = 1 / (transitions.energies[part].mean() + octave_energies)
+        signed_energy = signed @ inverse_denominators
+        unsigned_energy = unsigned @ inverse_denominators
+        cancellation[part] = unsigned_energy / (signed_energy + TINY)
+
+        exposure[part] = processes.total(np.einsum("p,pl,pl->l", local_inverse, panel, panel))
+    return Importance(strengths, octave_energies, cancellation, exposure)

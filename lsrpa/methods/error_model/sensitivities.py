@@ -1,4 +1,8 @@
-"""How much the methods with exchange depend on each sector of the active space."""
+"""How much the methods with exchange depend on each sector of the active space.
+
+Each answer is a `Sensitivity`: a second-order model of the sector's share of the energy. It only
+tells Lanczos how deep to go and what error is left, so it is made to err on the large side.
+"""
 
 from __future__ import annotations
 
@@ -12,79 +16,119 @@ from lsrpa.methods.states.lines import Lines, ParticlesAndHoles
 from lsrpa.runtime.processes import Processes
 
 #: Exchange terms square-sum to as much as the direct terms that the probes see.
-_EXCHANGE = 2.0
-#: Covers the scatter of the probes, and the terms beyond second order.
+_WITH_EXCHANGE = 2.0
+#: Covers the scatter of the probes, and the terms beyond second order. It is empirical.
 _SAFETY = 2.0
-#: The squared norm of the ladder amplitudes of one pair, for a strongly correlated one.
-_AMPLITUDES = 0.05
-
-
-class _Model:
-    """Second-order couplings, to the transitions and pairs of the lines in a frame."""
-
-    def __init__(self, frame: ParticlesAndHoles) -> None:
-        self._frame, self._processes = frame, Processes()
-        self._rows = frame.factors.tensor[frame.factors.active]  # (x, orbital, naux)
-        vectors = frame.hole_particle()
-        both_poles = frame.holes.is_pole[:, None] & frame.particles.is_pole
-        energies = frame.holes.energies[:, None] + frame.particles.energies
-        self._transitions = Transitions.of(energies[~both_poles], vectors[~both_poles].T)
-        self._external = sketch(self._transitions, vectors.shape[2], None, self._processes)
-        # These stand in for the states within the active space, which can lie near zero.
-        products = Transitions.of(0 * energies[both_poles], vectors[both_poles].T)
-        self._within = sketch(products, vectors.shape[2], None, self._processes)
-
-    def one_electron(self, partners: Lines) -> Sensitivity:
-        integrals, energies, inactive = (
-            partners.take(self._rows),
-            partners.energies,
-            ~partners.is_pole,
-        )
-        with_external = self._external.sensitivity(integrals, energies, self._processes)
-        with_within = self._within.sensitivity(
-            integrals[:, inactive], energies[inactive], self._processes
-        )
-        return (with_external + with_within) * _EXCHANGE
-
-    def direct(self) -> Sensitivity:
-        within = self._rows[:, self._frame.factors.active].reshape(-1, self._rows.shape[2])
-        return neutral_sensitivity(self._transitions, within.T, self._processes)
-
-    def crossed(self, first: Lines, second: Lines) -> Sensitivity:
-        """Couplings (x p|y q) of a state in xy to the pairs of lines pq."""
-        external = ~(first.is_pole[:, None] & second.is_pole)
-        left, right = first.take(self._rows), second.take(self._rows)
-        couplings = [(x @ right.swapaxes(1, 2))[:, external] for x in left]
-        shifts = (first.energies[:, None] + second.energies)[external]
-        return Sensitivity.of(np.concatenate(couplings), shifts)
-
-    def pair(self, own: Lines, partners: Lines) -> Sensitivity:
-        """An N+2 or N-2 state reaches the opposite pairs directly, and through the amplitudes of
-        the pairs of its own kind. That is its only route if there is no core, or no virtual.
-        """
-        direct = self.crossed(partners, partners)
-        if not len(partners.energies):
-            return direct
-        weight = _AMPLITUDES * self.crossed(own, own).weights.sum(axis=0, keepdims=True)
-        return direct + Sensitivity(np.array([2 * partners.energies.min()]), weight)
-
-    def of(self, name: str) -> Sensitivity:
-        particles, holes = self._frame.particles, self._frame.holes
-        if name in ("particle", "hole"):
-            return self.one_electron(holes if name == "particle" else particles)
-        multiplicity = 3.0 if name.startswith("triplet") else 1.0
-        if name.endswith("pair"):
-            own, partners = (particles, holes) if "particle" in name else (holes, particles)
-            return self.pair(own, partners).spread() * multiplicity
-        # B couples x with the hole and y with the particle; A, a weaker effect, does the reverse.
-        exchange = self.crossed(holes, particles) + self.crossed(particles, holes) * 0.25
-        if name == "triplet":
-            return exchange.with_feedback() * multiplicity
-        return (self.direct() + exchange).with_feedback() * 2.0
+#: The squared norm of the ladder amplitudes of one pair, taken for a strongly correlated one.
+_PAIR_AMPLITUDES = 0.05
+#: The weight of a neutral state's couplings in A, beside those in B. It is empirical.
+_A_OVER_B = 0.25
+#: A singlet couples through direct minus exchange, and (d - x)^2 is at most 2 (d^2 + x^2).
+_CROSS_TERM = 2.0
+#: A triplet block counts three times in the energy.
+_TRIPLET_COMPONENTS = 3.0
 
 
 def sensitivities(frame: ParticlesAndHoles, names: Iterable[str]) -> dict[str, Sensitivity]:
-    if not frame.factors.nactive:
+    """The model of each named sector.
+
+    Args:
+        frame: The lines to which the sectors' states couple. Rough poles will do.
+        names: Any of "particle" and "hole" (N+1 and N-1), "singlet" and "triplet" (neutral), and
+            "singlet particle pair", "triplet hole pair" and their like (N+2 and N-2).
+    """
+    if frame.factors.nactive == 0:
         return {name: Sensitivity.of(np.zeros((0, 0)), np.zeros(0)) for name in names}
-    model = _Model(frame)
+    model = _SecondOrderModel(frame)
     return {name: model.of(name) * _SAFETY for name in names}
+
+
+class _SecondOrderModel:
+    """The couplings of states in the active space to the transitions and pairs of some lines."""
+
+    def __init__(self, frame: ParticlesAndHoles) -> None:
+        self._frame = frame
+        self._alone = Processes()  # every rank holds all the factors, so nothing is shared
+        self._active_rows = frame.factors.tensor[frame.factors.active]  # (x, orbital, naux)
+
+        factors = frame.hole_particle()
+        naux = factors.shape[2]
+        energies = frame.holes.energies[:, None] + frame.particles.energies
+        both_poles = frame.holes.is_pole[:, None] & frame.particles.is_pole
+        self._external = Transitions.of(energies[~both_poles], factors[~both_poles].T)
+        self._external_probes = sketch(self._external, naux, None, self._alone)
+
+        # Products of two poles stand in for the neutral states, which can lie near zero.
+        at_zero = np.zeros(np.count_nonzero(both_poles))
+        products = Transitions.of(at_zero, factors[both_poles].T)
+        self._active_probes = sketch(products, naux, None, self._alone)
+
+    def of(self, name: str) -> Sensitivity:
+        """The model of one sector, by its name."""
+        particles = self._frame.particles
+        holes = self._frame.holes
+        match name.split():
+            case ["particle"]:
+                return self._line(partners=holes)
+            case ["hole"]:
+                return self._line(partners=particles)
+            case ["singlet"]:
+                return (self._direct() + self._exchange()).with_feedback() * _CROSS_TERM
+            case ["triplet"]:
+                return self._exchange().with_feedback() * _TRIPLET_COMPONENTS
+            case [spin, "particle", "pair"]:
+                return self._pair(spin, own=particles, opposite=holes)
+            case [spin, "hole", "pair"]:
+                return self._pair(spin, own=holes, opposite=particles)
+        raise ValueError(f"there is no sector {name!r}")
+
+    def _line(self, partners: Lines) -> Sensitivity:
+        """An N+1 or N-1 pole makes a transition with each partner, which couples to all others."""
+        integrals = partners.take(self._active_rows)
+        energies = partners.energies
+        to_external = self._external_probes.sensitivity(integrals, energies, self._alone)
+        # With a pole for its partner too, all four indices would be active.
+        inactive = ~partners.is_pole
+        to_active = self._active_probes.sensitivity(
+            integrals[:, inactive], energies[inactive], self._alone
+        )
+        return (to_external + to_active) * _WITH_EXCHANGE
+
+    def _direct(self) -> Sensitivity:
+        """The couplings (xy|L) of a neutral state to the transitions L."""
+        naux = self._active_rows.shape[2]
+        active_pairs = self._active_rows[:, self._frame.factors.active].reshape(-1, naux)
+        return neutral_sensitivity(self._external, active_pairs.T, self._alone)
+
+    def _exchange(self) -> Sensitivity:
+        """The exchange couplings of a neutral state to the transitions.
+
+        B, Eq. (27), couples x with the hole and y with the particle. A, Eq. (26), does the
+        reverse, and has the weaker effect.
+        """
+        through_b = self._crossed(self._frame.holes, self._frame.particles)
+        through_a = self._crossed(self._frame.particles, self._frame.holes)
+        return through_b + through_a * _A_OVER_B
+
+    def _pair(self, spin: str, own: Lines, opposite: Lines) -> Sensitivity:
+        """An N+2 or N-2 state reaches the opposite pairs directly, through C of Eq. (49).
+
+        It also reaches them through the amplitudes of the pairs of its own kind. That is its only
+        route if there is no core, or no virtual.
+        """
+        model = self._crossed(opposite, opposite)
+        if len(opposite.energies) > 0:
+            to_own_pairs = self._crossed(own, own).weights.sum(axis=0, keepdims=True)
+            lowest_opposite_pair = np.array([2 * opposite.energies.min()])
+            model += Sensitivity(lowest_opposite_pair, _PAIR_AMPLITUDES * to_own_pairs)
+        components = _TRIPLET_COMPONENTS if spin == "triplet" else 1.0
+        return model.spread() * components
+
+    def _crossed(self, first: Lines, second: Lines) -> Sensitivity:
+        """The couplings (xp|yq) of a state in xy to the pairs of lines pq, not both poles."""
+        external = ~(first.is_pole[:, None] & second.is_pole)
+        xp_factors = first.take(self._active_rows)  # (x, p, naux)
+        yq_factors = second.take(self._active_rows).swapaxes(1, 2)  # (y, naux, q)
+        couplings = [(of_x @ yq_factors)[:, external] for of_x in xp_factors]  # each (y, pq)
+        shifts = (first.energies[:, None] + second.energies)[external]
+        return Sensitivity.of(np.concatenate(couplings), shifts)
