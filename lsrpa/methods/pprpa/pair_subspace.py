@@ -1,11 +1,13 @@
 """A subspace of the particle pairs, as small as the hole pairs, that serves every frequency.
 
-The N-2 eigenvectors of ppRPA have their particle-pair parts in the span of the amplitudes T of
+The N-2 eigenvectors of Eq. (46) have their particle-pair parts in the span of the amplitudes T of
 
-    C + A+ T + T A- + T C^T T = 0.
+    C + A+ T + T A- + T C^T T = 0,
 
-T is grown from preconditioned residuals. Projecting A+ on its span gives an upper bound to the
-energy, with an error of second order in the residual.
+which is the transpose of Eq. (54). T is grown from preconditioned residuals. Projecting A+ on its
+span gives an upper bound to the energy, with an error of second order in the residual.
+
+T, C and the residuals are all (particle pairs, hole pairs).
 """
 
 from __future__ import annotations
@@ -19,36 +21,49 @@ import numpy as np
 from lsrpa.methods.pprpa.pair_matrix import PairInteraction
 from lsrpa.runtime.processes import Processes
 
+#: The steps that Pulay's extrapolation (DIIS) remembers.
 _HISTORY = 4
-_MAX_STEPS = 100
-#: The diagonal overestimates the true denominators by less than this factor.
-_UNDERESTIMATE = 5.0
-#: Arrays of the size of T that `project` holds at once.
+#: Arrays of the size of T that `project` holds at once: two for each step remembered, and room
+#: for the current step.
 ARRAYS_HELD = 2 * _HISTORY + 8
+#: A guard: an iteration that stops here reports the error that it has reached.
+_MAX_STEPS = 100
+#: Pulay's equations drop the directions whose singular value is below this share of the largest.
+_PULAY_CUTOFF = 1e-6
+#: The smallest denominator in Eh, so that a vanishing gap gives no huge step. It is empirical.
+SMALLEST_DENOMINATOR = 0.02
+#: The diagonal is taken to overestimate the true denominators by less than this. It is empirical.
+_DENOMINATOR_SAFETY = 5.0
+#: An iteration whose error passes this, in Eh, may be diverging, so its T is checked at once.
+_DIVERGING = 1e6
+#: The least error reported, in Eh, for amplitudes that are not the physical solution.
+_UNPHYSICAL_ERROR = 1.0
+#: This many of the lowest particle pairs join the subspace: an instability is likeliest there.
+_LOWEST_PAIRS = 4
+#: The least length of those pairs' vectors, so that they survive where T vanishes.
+_SMALLEST_LENGTH = 1e-8
+#: A direction of the subspace is lost in rounding if its squared length is below this share of the
+#: largest, for products in single and in double precision. Both are empirical.
+_RESOLVED_SINGLE = 1e-11
+_RESOLVED_DOUBLE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
+    """A+ and C in a subspace of m particle-pair states, in which A+ is diagonal."""
+
     poles: np.ndarray  # (m,) eigenvalues of A+ in the subspace
     residues: np.ndarray  # (m, hole pairs) C on those eigenvectors
-    energy: float  # a rough value, for error bounds
+    energy: float  # tr(C^T T) of Eq. (55): a rough value, for error bounds
     error: float  # of the projection, in Eh
 
 
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    return float(np.einsum("ij,ij->i", left, right).sum(dtype=float))
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """One step of the iteration, as Pulay's extrapolation needs it."""
 
-
-def _extrapolate(history: deque[tuple[np.ndarray, np.ndarray]], processes: Processes) -> np.ndarray:
-    """Pulay's combination of (trial, error) pairs."""
-    overlaps = np.array([[np.vdot(a, b) for _, b in history] for _, a in history], dtype=float)
-    scale = overlaps.diagonal() ** -0.5
-    weights = scale * np.linalg.lstsq(overlaps * scale * scale[:, None], scale, rcond=1e-6)[0]
-    weights = processes.broadcast(weights / weights.sum())
-    combined = float(weights[0]) * history[0][0]
-    for weight, (trial, _) in zip(weights[1:].tolist(), list(history)[1:], strict=True):
-        combined += weight * trial
-    return combined
+    amplitudes: np.ndarray  # after the step
+    residual: np.ndarray  # before it, over the square roots of the denominators
 
 
 def project(
@@ -61,70 +76,144 @@ def project(
     tol: float,
     processes: Processes,
 ) -> Projection:
-    """A+ is diag(particles) + interaction, and A- is diag(holes).
+    """Find the subspace, and project A+ and C on it.
 
-    The pair states that `explicit` lists join the subspace as they are, so that the test of
-    definiteness sees them however weakly they couple.
+    Args:
+        interaction: A+, less its zeroth-order part.
+        particles: (particle pairs,) that zeroth-order part.
+        holes: (hole pairs,) the eigenvalues of A-.
+        coupling: (particle pairs, hole pairs) C, over the eigenvectors of A-.
+        explicit: Indices of particle pairs that join the subspace as they are, so that the test
+            of definiteness sees them however weakly they couple. The lowest few always do.
+        dtype: The precision of the iteration.
+        tol: The error in Eh at which it stops.
+        processes: The ranks. All must call this together.
+
+    Returns:
+        The projection. Its error exceeds `tol` if the iteration failed.
     """
     diagonal = particles + interaction.diagonal()
-    explicit = np.union1d(explicit, np.argsort(diagonal)[:4])
+    explicit = np.union1d(explicit, np.argsort(diagonal)[:_LOWEST_PAIRS])
     units: np.ndarray = np.zeros((len(particles), len(explicit)), dtype=dtype)
     units[explicit, np.arange(len(explicit))] = 1
-    bare = (particles[:, None] + holes).astype(dtype)
-    root = (np.maximum(diagonal[:, None] + holes, 0.02) ** -0.5).astype(dtype)
-    rough: np.ndarray = coupling.astype(dtype, copy=False)
-    amplitudes = -rough * root**2
-    image, unit_images = np.hsplit(interaction @ np.hstack([amplitudes, units]), [len(holes)])
-    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_HISTORY)
-    for step in range(_MAX_STEPS):
-        residual = amplitudes @ (rough.T @ amplitudes)
-        residual += image
-        residual += rough
-        residual += bare * amplitudes
-        residual *= root
-        last = step == _MAX_STEPS - 1
-        error, done = processes.from_root(
-            functools.partial(_judge, amplitudes, residual, tol, last)
-        )
-        if done:
-            break
-        history.append((amplitudes - residual * root, residual))
-        amplitudes = _extrapolate(history, processes)
-        image = interaction @ amplitudes
-    del history, residual, bare, root
+    working_coupling: np.ndarray = coupling.astype(dtype, copy=False)
+    amplitudes, image, unit_images, error = _solve_amplitudes(
+        interaction, particles, diagonal, holes, working_coupling, units, tol, processes
+    )
     rounding = 2 * float(np.finfo(dtype).eps) * abs(_dot(amplitudes, image))
-    energy = _dot(rough, amplitudes)
-    weight = max(float(np.abs(amplitudes).max()), 1e-8)
-    basis = np.hstack([amplitudes, weight * units], dtype=float)
-    image = np.hstack([image, weight * unit_images], dtype=float)
-    image += particles[:, None] * basis
+    energy = _dot(working_coupling, amplitudes)
+
+    # The unit vectors are scaled like T, so that neither makes the other look negligible.
+    length = max(float(np.abs(amplitudes).max()), _SMALLEST_LENGTH)
+    basis = np.hstack([amplitudes, length * units], dtype=float)
+    image = np.hstack([image, length * unit_images], dtype=float)
+    image += particles[:, None] * basis  # which makes it A+ times the basis
     poles, residues, dropped = _rayleigh_ritz(basis, image, coupling, dtype)
-    error += rounding + dropped * (particles.max() + holes.max())
+
+    largest_denominator = particles.max() + holes.max()
+    error += rounding + dropped * largest_denominator
     return Projection(poles, residues, energy, float(error))
 
 
+def _solve_amplitudes(
+    interaction: PairInteraction,
+    particles: np.ndarray,
+    diagonal: np.ndarray,
+    holes: np.ndarray,
+    coupling: np.ndarray,
+    units: np.ndarray,
+    tol: float,
+    processes: Processes,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Iterate the amplitude equation, in the precision of `coupling`.
+
+    `diagonal` is that of A+. The vectors `units` share the first product with the interaction,
+    which spares them a pass over its strips.
+
+    Returns:
+        T; the interaction times T; the interaction times `units`; and the error in Eh.
+    """
+    dtype = coupling.dtype
+    bare = (particles[:, None] + holes).astype(dtype)
+    # One over the square roots of the denominators. A residual is scaled by them once to measure
+    # its energy, and twice to make a step.
+    scale = (np.maximum(diagonal[:, None] + holes, SMALLEST_DENOMINATOR) ** -0.5).astype(dtype)
+    amplitudes = -coupling * scale**2  # like Eq. (60), but with the whole diagonal
+    image, unit_images = np.hsplit(interaction @ np.hstack([amplitudes, units]), [len(holes)])
+
+    history: deque[_Step] = deque(maxlen=_HISTORY)
+    for step in range(1, _MAX_STEPS + 1):
+        residual = amplitudes @ (coupling.T @ amplitudes)
+        residual += image
+        residual += coupling
+        residual += bare * amplitudes
+        residual *= scale
+        error, done = processes.from_root(
+            functools.partial(_judge, amplitudes, residual, tol, is_last=step == _MAX_STEPS)
+        )
+        if done:
+            break
+        history.append(_Step(amplitudes - residual * scale, residual))
+        amplitudes = _extrapolate(history, processes)
+        image = interaction @ amplitudes
+    return amplitudes, image, unit_images, error
+
+
 def _judge(
-    amplitudes: np.ndarray, residual: np.ndarray, tol: float, last: bool
+    amplitudes: np.ndarray, residual: np.ndarray, tol: float, is_last: bool
 ) -> tuple[float, bool]:
-    """The energy error that a scaled residual stands for, and whether to stop."""
-    error = _UNDERESTIMATE * _dot(residual, residual)
-    if tol <= error < 1e6 and not last:
+    """The energy error in Eh that a scaled residual stands for, and whether to stop."""
+    error = _DENOMINATOR_SAFETY * _dot(residual, residual)
+    if tol <= error < _DIVERGING and not is_last:
         return error, False
+    # The physical T has singular values below one, and the error grows as they approach it.
     margin = 1 - float(np.linalg.eigvalsh(amplitudes.T @ amplitudes)[-1])
-    if margin <= 0:  # not the physical solution: the test of definiteness will say why
-        return max(error, 1.0), True
-    return error / margin**2, last or error / margin**2 < tol
+    if margin <= 0:  # the test of definiteness will say why
+        return max(error, _UNPHYSICAL_ERROR), True
+    error /= margin**2
+    return error, is_last or error < tol
+
+
+def _extrapolate(history: deque[_Step], processes: Processes) -> np.ndarray:
+    """Pulay's combination of the amplitudes: weights that sum to one, with the least residual."""
+    overlaps = np.empty((len(history), len(history)))
+    for i, left in enumerate(history):
+        for j, right in enumerate(history):
+            overlaps[i, j] = np.vdot(left.residual, right.residual)
+    # Solve overlaps @ weights = 1 for residuals of unit length, since theirs differ widely.
+    scale = overlaps.diagonal() ** -0.5
+    normalised = overlaps * scale * scale[:, None]
+    weights = scale * np.linalg.lstsq(normalised, scale, rcond=_PULAY_CUTOFF)[0]
+    weights = processes.broadcast(weights / weights.sum())
+
+    # As Python floats, the weights leave single-precision amplitudes in single precision.
+    combined = float(weights[0]) * history[0].amplitudes
+    for k in range(1, len(history)):
+        combined += float(weights[k]) * history[k].amplitudes
+    return combined
 
 
 def _rayleigh_ritz(
     basis: np.ndarray, image: np.ndarray, coupling: np.ndarray, dtype: type
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Poles, residues, and the weight of the directions too weak to resolve."""
-    weights, directions = np.linalg.eigh(basis.T @ basis)
-    keep = weights > weights[-1] * (1e-11 if dtype is np.float32 else 1e-14)
-    directions = directions[:, keep] / np.sqrt(weights[keep])
-    matrix = directions.T @ (basis.T @ image) @ directions
-    # Weights rise along the columns, and the image of the stronger direction is the accurate one.
-    poles, rotation = np.linalg.eigh(matrix, UPLO="U")
-    residues = (directions @ rotation).T @ (basis.T @ coupling)
-    return poles, residues, float(weights[~keep].clip(min=0).sum())
+    """Diagonalise A+ in the span of `basis`, given `image` = A+ basis, both (particle pairs, any).
+
+    Returns:
+        The poles and residues of a `Projection`, and the summed squared lengths of the directions
+        that were too weak to resolve in the precision `dtype`.
+    """
+    squared_lengths, directions = np.linalg.eigh(basis.T @ basis)
+    resolved = _RESOLVED_SINGLE if dtype is np.float32 else _RESOLVED_DOUBLE
+    keep = squared_lengths > squared_lengths[-1] * resolved
+    orthonormal = directions[:, keep] / np.sqrt(squared_lengths[keep])
+    projected = orthonormal.T @ (basis.T @ image) @ orthonormal
+    # Lengths rise along the columns, and the image of the longer direction is the accurate one.
+    poles, rotation = np.linalg.eigh(projected, UPLO="U")
+    residues = (orthonormal @ rotation).T @ (basis.T @ coupling)
+    dropped = squared_lengths[~keep].clip(min=0).sum()
+    return poles, residues, float(dropped)
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    """tr(left^T right), with the rows' sums added up in double precision."""
+    return float(np.einsum("ij,ij->i", left, right).sum(dtype=float))
