@@ -1,13 +1,18 @@
-"""LineGroup transitions into bins in which a few functions of w_L stand for the response.
+"""Group transitions into bins in which a few functions of w_L stand for the response.
 
-In a bin, ``4 w_L / (w_L^2 + w^2)`` is fitted with a polynomial of `rank` terms in w_L, divided by
-``(w_L + x0)^rank``. The bin then costs `rank` matrix products, whatever the number of frequencies.
+In a bin, the response ``4 w_L / (w_L^2 + w^2)`` of Pi0, Eq. (10), is fitted with a polynomial of
+`rank` terms in w_L, divided by ``(w_L + x0)^rank``. The bin then costs `rank` matrix products,
+whatever the number of frequencies.
 
 The fit is linear, so it commutes with the frequency integral: to first order, the energy error is
 that of fitting ``1 / (w_L + x)`` for the energies x of the other transitions. For a half-width h,
-its relative size is at most ``2 [h |x - x0| / (2 (w_L + x0) (w_L + x))]^rank``. The fit is by least
-squares, weighted with each transition's share of the energy. That leaves each bin's error without a
-preferred sign, so the bins' bounds add in quadrature.
+its relative size is at most ``2 [h |x - x0| / (2 (w_L + x0) (w_L + x))]^rank``, so the pivot x0 is
+put among the x that matter most. The fit is by least squares, weighted with each transition's share
+of the energy. That leaves each bin's error without a preferred sign, so the bins' bounds add in
+quadrature.
+
+The candidate bins form a binary tree: at level k, they are the runs of 2^k transitions in order of
+energy. The plan is the cheapest choice of bins and ranks whose error meets the tolerance.
 """
 
 from __future__ import annotations
@@ -18,12 +23,21 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lsrpa.methods.error_model.probes import Importance
+from lsrpa.methods.error_model.probes import TINY, Importance
 from lsrpa.methods.protocol import SINGLE_EPSILON
 
-_RANKS = np.arange(1, 9)
-#: The fixed cost of one product, in transitions.
-_OVERHEAD = 90
+# The fit. These values are empirical.
+_MAX_RANK = 8
+#: The widest bin, as its half-width over its lowest energy. Beyond it the error is not first order.
+_MAX_HALF_WIDTH = 0.2
+#: Added to each transition's weight, in units of the bin's mean, so that none is fitted badly.
+_WEIGHT_FLOOR = 0.1
+#: The pivot over the mean energy of the probes. Each has the lowest energy of its octave.
+_PIVOT_OVER_PROBES = 1.5
+#: Added to those energies, in Eh, so that the ones near zero do not swamp their geometric mean.
+_PIVOT_OFFSET = 0.05
+
+# The error model. These values are empirical.
 #: Covers the scatter of the probes, and the chance that several bins err the same way.
 _SAFETY = 2.5
 #: A probe stands for excitations from its own energy up to this multiple, screening included.
@@ -31,9 +45,31 @@ _PROBE_REACH = 2.5
 #: Twice the largest share of its bound that the second-order rounding error was seen to reach.
 _NOISE_SQUARED = 0.2
 
+# The cost model, whose unit is one transition in one double-precision product. It is empirical.
+#: The fixed cost of one product.
+_OVERHEAD = 90
+#: The cost of a product in single precision, and what one in double precision costs on top.
+_SINGLE_COST = 0.55
+_DOUBLE_SURCHARGE = 0.45
+#: A plan in single precision that costs less than this for each transition is taken as it is,
+#: since one in double precision is unlikely to beat it.
+_CHEAP_ENOUGH = 3
+
+# The search for the price of error. It affects the plan's cost; the plan states its own error.
+#: The range of ln(price), below and above that of the first guess, transitions / tol^2.
+_LOG_PRICE_BELOW = 10
+_LOG_PRICE_ABOVE = 6
+#: Halvings of that range. They find the price to within a factor of 1.3.
+_BISECTIONS = 6
+
+#: In place of a rank: the bin's two halves are cheaper.
+_SPLIT = 0
+
 
 @dataclass(frozen=True)
 class Bin:
+    """The transitions from `start` up to `stop`, fitted with `rank` terms."""
+
     start: int
     stop: int
     rank: int
@@ -41,117 +77,227 @@ class Bin:
 
 @dataclass(frozen=True, eq=False)
 class Binning:
+    """The bins of a set of transitions, and what their fits need."""
+
     bins: list[Bin]  # in order; none crosses a panel's edge
     single: bool  # whether the terms beyond the first are small enough for single precision
     error: float  # in Eh
-    shares: np.ndarray  # (transitions,) of the energy
+    shares: np.ndarray  # (transitions,) each one's share of the energy
     pivot: float  # x0
 
     def expand(
         self, one: Bin, energies: np.ndarray, frequencies: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Weights (rank, transitions) and coefficients (rank, frequencies) for one bin.
+        """Fit the response of one bin.
 
-        The response is ``weights.T @ coefficients``. The first weights are positive, and the terms
-        fall off, because they are orthogonal to all earlier ones.
+        Args:
+            one: The bin.
+            energies: (all transitions,) their w_L.
+            frequencies: (frequencies,) in Eh.
+
+        Returns:
+            Weights (rank, the bin's transitions) and coefficients (rank, frequencies). The
+            response is ``weights.T @ coefficients``. The first weights are positive, and the terms
+            fall off, because each is orthogonal to all earlier ones.
         """
-        w, shares = energies[one.start : one.stop, None], self.shares[one.start : one.stop, None]
-        root = np.sqrt(shares / (shares.mean() + 1e-300) + 0.1)
-        centre, half = (w[-1] + w[0]) / 2, (w[-1, 0] - w[0, 0]) / 2
-        basis = chebyshev.chebvander((w[:, 0] - centre) / (half or 1.0), one.rank - 1)
-        orthogonal = np.linalg.qr(
-            basis * root * ((centre + self.pivot) / (w + self.pivot)) ** one.rank
-        )[0]
-        orthogonal[:, 0] = np.abs(orthogonal[:, 0])
-        return (orthogonal / root).T, orthogonal.T @ (root * 4 * w / (w**2 + frequencies**2))
+        w_l = energies[one.start : one.stop, None]
+        shares = self.shares[one.start : one.stop, None]
+        root_weights = np.sqrt(shares / (shares.mean() + TINY) + _WEIGHT_FLOOR)
+
+        centre = (w_l[-1, 0] + w_l[0, 0]) / 2
+        half_width = (w_l[-1, 0] - w_l[0, 0]) / 2
+        positions = w_l[:, 0] - centre
+        if half_width > 0:
+            positions /= half_width
+        polynomials = chebyshev.chebvander(positions, one.rank - 1)
+        envelope = ((centre + self.pivot) / (w_l + self.pivot)) ** one.rank
+        functions, _ = np.linalg.qr(polynomials * root_weights * envelope)
+        functions[:, 0] = np.abs(functions[:, 0])  # it has one sign, which QR leaves open
+
+        weighted_response = root_weights * 4 * w_l / (w_l**2 + frequencies**2)
+        return (functions / root_weights).T, functions.T @ weighted_response
 
 
-Level = tuple[np.ndarray, np.ndarray]  # cost and squared error, each (bins, ranks)
+def plan_bins(energies: np.ndarray, width: int, model: Importance, tol: float) -> Binning:
+    """The cheapest bins that the search finds with an error below the tolerance.
+
+    Args:
+        energies: (transitions,) their w_L, ascending.
+        width: The transitions in a panel, a power of two. No bin is wider.
+        model: Their importance for the energy.
+        tol: The error allowed, in Eh.
+
+    Returns:
+        The bins, with their error. If no plan in the search meets `tol`, that error shows it.
+    """
+    count = len(energies)
+    if count == 0:
+        return Binning([], single=False, error=0.0, shares=np.zeros(0), pivot=1.0)
+    contributions = model.strengths / (energies[:, None] + model.energies)  # (transitions, octaves)
+    log_energies = np.log(model.energies + _PIVOT_OFFSET)
+    mean_log_energy = np.average(log_energies, weights=contributions.sum(axis=0) + TINY)
+    pivot = _PIVOT_OVER_PROBES * math.exp(mean_log_energy)
+
+    single = True
+    plan = _search(_tree(energies, width, model, pivot, single=True), count, tol)
+    if plan.cost >= _CHEAP_ENOUGH * count:
+        in_double = _search(_tree(energies, width, model, pivot, single=False), count, tol)
+        if in_double.cost < plan.cost:
+            single = False
+            plan = in_double
+    return Binning(plan.bins(count), single, plan.error, contributions.sum(axis=1), pivot)
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """The candidate bins of one size. Column j is for rank j + 1."""
+
+    costs: np.ndarray  # (bins, ranks), infinite for a bin that is too wide
+    squared_errors: np.ndarray  # (bins, ranks)
+
+
+def _tree(
+    energies: np.ndarray, width: int, model: Importance, pivot: float, *, single: bool
+) -> list[_Level]:
+    """The candidates of each size, from single transitions up to whole panels."""
+    sizes = [2**level for level in range(width.bit_length())]
+    return [_candidates(energies, model, pivot, size, single) for size in sizes]
 
 
 def _candidates(
     energies: np.ndarray, model: Importance, pivot: float, size: int, single: bool
-) -> Level:
-    """For the consecutive bins of `size` transitions. A rank of `size` is exact."""
-    starts, ranks = np.arange(0, len(energies), size), _RANKS[:size]
+) -> _Level:
+    """The cost and error of the consecutive bins of `size` transitions, at each rank."""
+    starts = np.arange(0, len(energies), size)
     stops = np.minimum(starts + size, len(energies))
-    lowest, half = energies[starts, None], (energies[stops - 1] - energies[starts])[:, None] / 2
-    term = np.add.reduceat(model.strengths, starts) / (lowest + model.energies)
-    ends = (model.energies, _PROBE_REACH * model.energies)
-    ratio = (
-        np.maximum(*(np.abs(x - pivot) / (lowest + x) for x in ends))
-        * half
-        / (2 * (lowest + pivot))
-    )
-    # Rounding noise N in the higher terms costs tr(V^-1 P V^-1 N), of either sign, and
-    # tr(V^-1 N V^-1 N). The second has one sign, so such bins must add up linearly.
-    noise = SINGLE_EPSILON * (half / lowest)[:, 0]
-    squared = (noise * np.add.reduceat(model.exposure, starts)) ** 2 / lowest[:, 0]
-    rounding = noise * model.cancellation[starts] * term.sum(axis=1)
-    rounding += _NOISE_SQUARED * squared * math.sqrt(len(starts))
+    counts = stops - starts
+    ranks = np.arange(1, min(size, _MAX_RANK) + 1)
+    lowest = energies[starts]
+    half_width = (energies[stops - 1] - lowest) / 2
+
+    # (bins, octaves): a bin's energy with each octave of probes, and then what each rank leaves.
+    remainder = np.add.reduceat(model.strengths, starts) / (lowest[:, None] + model.energies)
+    rounding = _rounding_errors(model, starts, lowest, half_width, remainder.sum(axis=1))
+    ratio = _convergence_ratio(lowest[:, None], half_width[:, None], model.energies, pivot)
     errors = np.empty((len(starts), len(ranks)))
-    for k, rank in enumerate(ranks):
-        term *= ratio
-        errors[:, k] = 2 * term.sum(axis=1) * (stops - starts > rank) + rounding * (
-            single and k > 0
-        )
-    costs = np.outer(stops - starts + _OVERHEAD, 0.45 + 0.55 * ranks if single else ranks)
-    # In a wide bin the error would not stay first order.
-    return np.where(half > 0.2 * lowest, np.inf, costs), (_SAFETY * errors) ** 2
+    for rank in ranks:
+        remainder *= ratio
+        is_exact = counts <= rank
+        errors[:, rank - 1] = np.where(is_exact, 0.0, 2 * remainder.sum(axis=1))
+
+    products = ranks.astype(float)
+    if single:  # for all terms but the first
+        errors[:, 1:] += rounding[:, None]
+        products = _DOUBLE_SURCHARGE + _SINGLE_COST * ranks
+    costs = np.outer(counts + _OVERHEAD, products)
+    costs[half_width > _MAX_HALF_WIDTH * lowest] = np.inf
+    return _Level(costs, (_SAFETY * errors) ** 2)
 
 
-def _cheapest(levels: list[Level], price: float) -> tuple[float, float, list[np.ndarray]]:
+def _convergence_ratio(
+    lowest: np.ndarray, half_width: np.ndarray, probe_energies: np.ndarray, pivot: float
+) -> np.ndarray:
+    """h |x - x0| / (2 (w_L + x0) (w_L + x)): the factor by which each term lowers the error.
+
+    `lowest` and `half_width` are (bins, 1). The result is (bins, octaves), for the worse end of
+    the range of x that each octave of probes stands for.
+    """
+    reach = _PROBE_REACH * probe_energies
+    at_start = np.abs(probe_energies - pivot) / (lowest + probe_energies)
+    at_end = np.abs(reach - pivot) / (lowest + reach)
+    return np.maximum(at_start, at_end) * half_width / (2 * (lowest + pivot))
+
+
+def _rounding_errors(
+    model: Importance,
+    starts: np.ndarray,
+    lowest: np.ndarray,
+    half_width: np.ndarray,
+    bin_energies: np.ndarray,
+) -> np.ndarray:
+    """The error in Eh if a bin's higher terms are in single precision. All arrays are (bins,).
+
+    Rounding noise N in P costs tr(V^-1 P V^-1 N) and tr(V^-1 N V^-1 N). The first has either sign.
+    The second has one sign, so it adds up linearly over the bins: the root of their number makes
+    up for adding it in quadrature.
+    """
+    # The higher terms are smaller than the first by about the bin's relative half-width.
+    relative_noise = SINGLE_EPSILON * (half_width / lowest)
+    first_order = relative_noise * model.cancellation[starts] * bin_energies
+    second_order = (relative_noise * np.add.reduceat(model.exposure, starts)) ** 2 / lowest
+    return first_order + _NOISE_SQUARED * second_order * math.sqrt(len(starts))
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """A choice among the candidates."""
+
+    cost: float
+    error: float  # in Eh
+    ranks: list[np.ndarray]  # for each level, (bins,) each bin's best rank, or _SPLIT
+
+    def bins(self, count: int) -> list[Bin]:
+        """The chosen bins of all `count` transitions, in order."""
+        top = len(self.ranks) - 1
+        bins = []
+        for panel in range(len(self.ranks[top])):
+            bins += self._bins_under(top, panel, count)
+        return bins
+
+    def _bins_under(self, level: int, index: int, count: int) -> list[Bin]:
+        size = 2**level
+        start = index * size
+        if start >= count:  # the last bin of a level can lack its second half
+            return []
+        rank = int(self.ranks[level][index])
+        if rank != _SPLIT:
+            return [Bin(start, min(start + size, count), rank)]
+        first_half = self._bins_under(level - 1, 2 * index, count)
+        second_half = self._bins_under(level - 1, 2 * index + 1, count)
+        return first_half + second_half
+
+
+def _search(levels: list[_Level], count: int, tol: float) -> _Plan:
+    """The plan at the lowest price of error that meets `tol`, by bisection in ln(price)."""
+    first_guess = math.log(count / tol**2)
+    low = first_guess - _LOG_PRICE_BELOW
+    high = first_guess + _LOG_PRICE_ABOVE
+    best = None
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        trial = _cheapest(levels, price=math.exp(middle))
+        if trial.error <= tol:
+            best = trial
+            high = middle
+        else:
+            low = middle
+    if best is None:
+        return _cheapest(levels, price=math.exp(high))
+    return best
+
+
+def _cheapest(levels: list[_Level], price: float) -> _Plan:
     """Minimise cost + price * squared error over all ways to halve the panels.
 
-    Returns the cost, the error and, for each level, the best rank of each bin or 0 to split it.
+    From the smallest bins upwards, each either takes its best rank or gives way to the best that
+    its two halves can do.
     """
-    choices, totals = list[np.ndarray](), np.zeros((2, 0))
-    for costs, errors in levels:
-        rank, rows = np.argmin(costs + price * errors, axis=1), np.arange(len(costs))
-        whole = np.array([costs[rows, rank], errors[rows, rank]])
-        split = np.zeros(len(costs), dtype=bool)
-        if choices:
-            halves = np.add.reduceat(totals, 2 * rows, axis=1)
-            split = halves[0] + price * halves[1] < whole[0] + price * whole[1]
-            whole = np.where(split, halves, whole)
-        choices.append(np.where(split, 0, rank + 1))
-        totals = whole
-    return float(totals[0].sum()), math.sqrt(totals[1].sum()), choices
+    ranks, costs, squared_errors = _best_ranks(levels[0], price)
+    chosen = [ranks]
+    for level in levels[1:]:
+        first_halves = np.arange(0, len(costs), 2)
+        split_costs = np.add.reduceat(costs, first_halves)
+        split_errors = np.add.reduceat(squared_errors, first_halves)
+        ranks, whole_costs, whole_errors = _best_ranks(level, price)
+        split = split_costs + price * split_errors < whole_costs + price * whole_errors
+        chosen.append(np.where(split, _SPLIT, ranks))
+        costs = np.where(split, split_costs, whole_costs)
+        squared_errors = np.where(split, split_errors, whole_errors)
+    return _Plan(float(costs.sum()), math.sqrt(squared_errors.sum()), chosen)
 
 
-def _plan(levels: list[Level], count: int, tol: float) -> tuple[float, float, list[Bin]]:
-    """Search for the lowest price of error that meets `tol`."""
-    low, high = math.log(count / tol**2) - 10, math.log(count / tol**2) + 6
-    best = None
-    for _ in range(6):
-        middle = (low + high) / 2
-        trial = _cheapest(levels, math.exp(middle))
-        low, high, best = (low, middle, trial) if trial[1] <= tol else (middle, high, best)
-    cost, error, choices = best or _cheapest(levels, math.exp(high))
-    bins, todo = [], [(len(levels) - 1, k) for k in reversed(range(len(choices[-1])))]
-    while todo:
-        level, k = todo.pop()
-        if rank := int(choices[level][k]):
-            bins.append(Bin(k << level, min((k + 1) << level, count), rank))
-        else:
-            todo += [(level - 1, j) for j in (2 * k + 1, 2 * k) if j < len(choices[level - 1])]
-    return cost, error, bins
-
-
-def plan_bins(energies: np.ndarray, width: int, model: Importance, tol: float) -> Binning:
-    """The cheapest bins whose error is below `tol`. `width`, a power of two, is the panel's."""
-    count, parts = len(energies), model.strengths / (energies[:, None] + model.energies)
-    if not count:
-        return Binning([], False, 0.0, energies, 1.0)
-    weights = parts.sum(axis=0) + 1e-300
-    pivot = 1.5 * math.exp(np.average(np.log(model.energies + 0.05), weights=weights))
-    plans = []
-    for single in (True, False):
-        levels = [
-            _candidates(energies, model, pivot, 2**k, single) for k in range(width.bit_length())
-        ]
-        cost, error, bins = _plan(levels, count, tol)
-        plans.append((cost, Binning(bins, single, error, parts.sum(axis=1), pivot)))
-        if cost < 3 * count:  # double precision would cost more
-            break
-    return min(plans, key=lambda plan: plan[0])[1]
+def _best_ranks(level: _Level, price: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each bin's best rank if it stays whole, with its cost and squared error; all (bins,)."""
+    best = np.argmin(level.costs + price * level.squared_errors, axis=1)
+    each_bin = np.arange(len(best))
+    return best + 1, level.costs[each_bin, best], level.squared_errors[each_bin, best]

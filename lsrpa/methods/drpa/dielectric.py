@@ -1,9 +1,12 @@
-"""The direct-RPA integrand at one frequency, from the polarisability P and the metric V:
+"""The dRPA integrand of Eq. (13) at one frequency, from the polarisability P and the metric V:
 
     ln det(V + P) - ln det V - tr(V^-1 P) + ln det(1 - Pi W)
 
-Pi is the polarisability within the active space and W the screening that P gives it. That Schur
-complement is how states within the active space enter: they do not interact with each other.
+V^-1 P is the paper's -v Pi0, for the transitions that involve an inactive orbital. The last term is
+a Schur complement, through which the states within the active space enter: they do not interact
+with each other. Pi is their polarisability, and W is the screening that P gives them,
+
+    W = (xy|P) [V^-1 - (V + P)^-1] (Q|zw).
 """
 
 from __future__ import annotations
@@ -14,11 +17,105 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from lsrpa.errors import InputError
+from lsrpa.errors import InputError, option
 from lsrpa.integrals.metric import Metric
 from lsrpa.methods.protocol import EPSILON
 from lsrpa.methods.unit_matrices import unit_log_determinant
 from lsrpa.runtime.threads import limit
+
+#: Units of EPSILON allowed to each pivot of V + P, before the metric magnifies them. Empirical.
+_ROUNDINGS = 4
+
+
+@dataclass(frozen=True)
+class Value:
+    """The integrand at one frequency."""
+
+    integrand: float  # without the factor 1 / (2 pi)
+    margin: float  # lowest eigenvalue of 1 - Pi W; the block is unstable unless it is positive
+    noise: float  # rounding error of the integrand
+
+
+class Dielectric:
+    """The integrand as a function of the polarisabilities. Call it once for each frequency.
+
+    Args:
+        metric: V, or None for orthonormal auxiliary functions.
+        within: (naux, nactive**2) the integrals (P|xy). It has no columns if the states within
+            the active space are left out.
+    """
+
+    def __init__(self, metric: Metric | None, within: np.ndarray) -> None:
+        self._metric = metric
+        self._within = within
+        if metric is None:
+            self._orthonormal_within = within
+            self._raw_noise = 0.0
+        else:
+            self._orthonormal_within = metric.orthonormalise(np.array(within, order="F"))
+            # V_PP (V^-1)_PP is large for a function that the others nearly reproduce.
+            conditioning = metric.matrix.diagonal() * metric.inverse.diagonal()
+            self._raw_noise = _ROUNDINGS * EPSILON * float(np.linalg.norm(conditioning))
+        # The lower triangle of (xy|P) V^-1 (Q|zw).
+        self._bare = np.tril(self._orthonormal_within.T @ self._orthonormal_within)
+
+    def __call__(self, matrix: np.ndarray, active: np.ndarray, allowed_noise: float) -> Value:
+        """The integrand at one frequency.
+
+        Args:
+            matrix: (naux, naux) column-major, with P in its lower triangle. It is overwritten.
+            active: (nactive**2, nactive**2) Pi, or (0, 0) if those states are left out.
+            allowed_noise: The rounding error that may be traded for speed.
+
+        Returns:
+            The value. If its margin is not positive, its integrand lacks the last term.
+
+        Raises:
+            InputError: If rounding has left V + P without a Cholesky factor.
+        """
+        if self._metric is not None and self._raw_noise <= allowed_noise:
+            integrand, factor = _in_raw_basis(matrix, self._metric)
+            within = self._within
+            noise = self._raw_noise
+        else:
+            integrand, factor = _in_orthonormal_basis(matrix, self._metric)
+            within = self._orthonormal_within
+            noise = 0.0
+        if len(active) == 0:
+            return Value(integrand, margin=1.0, noise=noise)
+
+        screened = linalg.solve_triangular(factor, within, lower=True, check_finite=False)
+        screening = self._bare - blas.dsyrk(1.0, screened, trans=True, lower=True)
+        eigenvalues = _product_eigenvalues(active, screening)
+        margin = 1 - float(eigenvalues[-1])
+        if margin > 0:
+            integrand += float(np.log1p(-eigenvalues).sum())
+        return Value(integrand, margin, noise)
+
+
+def _in_raw_basis(matrix: np.ndarray, metric: Metric) -> tuple[float, np.ndarray]:
+    """ln det(V + P) - ln det V - tr(V^-1 P), and the Cholesky factor of V + P in place of P."""
+    # V^-1 is stored as one triangle: count it twice, and take the diagonal off once.
+    trace = 2 * blas.ddot(metric.inverse.ravel("K"), matrix.ravel("K"))
+    trace -= (metric.inverse.diagonal() * matrix.diagonal()).sum()
+    matrix += metric.matrix
+    factor = _cholesky(matrix)
+    log_determinant = 2 * np.log(factor.diagonal() / metric.factor.diagonal()).sum()
+    return float(log_determinant - trace), factor
+
+
+def _in_orthonormal_basis(matrix: np.ndarray, metric: Metric | None) -> tuple[float, np.ndarray]:
+    """ln det(1 + X) - tr X, and the Cholesky factor of 1 + X in place of P.
+
+    With V = L L^T, X is L^-1 P L^-T. This avoids the cancellation in ln det(V + P) - ln det V, at
+    four times the cost.
+    """
+    if metric is not None:
+        matrix, _ = lapack.dsygst(matrix, metric.factor, lower=True, overwrite_a=True)
+    diagonal = matrix.diagonal().copy()
+    np.fill_diagonal(matrix, 1 + diagonal)
+    factor = _cholesky(matrix)
+    return unit_log_determinant(factor, diagonal), factor
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -26,62 +123,19 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray:
     if failed:
         raise InputError(
             "The auxiliary basis is too close to linear dependence for this calculation. "
-            "Use a smaller `auxbasis`, or a tighter `tol`, which avoids single precision."
+            f"Use a smaller {option('auxbasis')}, or a tighter {option('tol')}, which avoids "
+            "single precision."
         )
     return factor
 
 
-@dataclass(frozen=True)
-class Value:
-    integrand: float  # without the factor 1 / (2 pi)
-    margin: float  # lowest eigenvalue of 1 - Pi W; the block is unstable unless it is positive
-    noise: float  # rounding error of the integrand
+def _product_eigenvalues(polarisability: np.ndarray, screening: np.ndarray) -> np.ndarray:
+    """The eigenvalues of Pi W, ascending, from Pi and the lower triangle of W.
 
-
-class Dielectric:
-    """`within` holds (P|xy) over all of P; it has no columns if those states are left out."""
-
-    def __init__(self, metric: Metric | None, within: np.ndarray) -> None:
-        self._metric, self._within, self._noise = metric, within, 0.0
-        self._orthonormal = within
-        if metric is not None:
-            self._orthonormal = metric.orthonormalise(np.array(within, order="F"))
-            conditioning = metric.matrix.diagonal() * metric.inverse.diagonal()
-            self._noise = 4 * EPSILON * float(np.linalg.norm(conditioning))
-        self._bare = np.tril(self._orthonormal.T @ self._orthonormal)
-
-    def __call__(self, matrix: np.ndarray, active: np.ndarray, allowed_noise: float) -> Value:
-        """`matrix` has P in its lower triangle, column-major; it is overwritten. `active` is Pi."""
-        metric, raw = self._metric, self._noise <= allowed_noise
-        if metric is not None and raw:
-            trace = 2 * blas.ddot(metric.inverse.ravel("K"), matrix.ravel("K"))
-            trace -= (metric.inverse.diagonal() * matrix.diagonal()).sum()
-            matrix += metric.matrix
-            factor = _cholesky(matrix)
-            screened = self._solve(factor, self._within)
-            value = 2 * np.log(factor.diagonal() / metric.factor.diagonal()).sum() - trace
-        else:
-            # ln det(V + P) - ln det V cancels too much: apply the metric, at 4 times the cost.
-            if metric is not None:
-                matrix = lapack.dsygst(matrix, metric.factor, lower=True, overwrite_a=True)[0]
-            diagonal = matrix.diagonal().copy()
-            np.fill_diagonal(matrix, 1 + diagonal)
-            factor = _cholesky(matrix)
-            screened = self._solve(factor, self._orthonormal)
-            value = unit_log_determinant(factor, diagonal)
-        margin = 1.0
-        if len(active):
-            screening = self._bare - blas.dsyrk(1.0, screened, trans=True, lower=True)
-            with limit(1):  # small matrices: NumPy's threads would only fight SciPy's
-                strengths, modes = np.linalg.eigh(active)
-                root = modes * np.sqrt(strengths.clip(min=0))
-                couplings = np.linalg.eigvalsh(
-                    root.T @ (screening + np.tril(screening, -1).T) @ root
-                )
-            margin = 1 - float(couplings[-1])
-            value += np.log1p(-couplings).sum() if margin > 0 else 0.0
-        return Value(float(value), margin, self._noise if raw else 0.0)
-
-    @staticmethod
-    def _solve(factor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return linalg.solve_triangular(factor, vectors, lower=True, check_finite=False)
+    Pi is positive semidefinite, so with Pi = R R^T they are those of the symmetric R^T W R.
+    """
+    whole_screening = screening + np.tril(screening, -1).T
+    with limit(1):  # small matrices: NumPy's threads would only fight SciPy's
+        strengths, modes = np.linalg.eigh(polarisability)
+        root = modes * np.sqrt(strengths.clip(min=0))
+        return np.linalg.eigvalsh(root.T @ whole_screening @ root)

@@ -1,4 +1,11 @@
-"""P(w) = sum over L of (P|L) 4 w_L / (w_L^2 + w^2) (L|Q), from binned rank-k updates.
+"""The zeroth-order polarisability Pi0 of Eq. (10), at imaginary frequencies.
+
+Summed over spin, in the auxiliary basis and with its sign reversed, it is
+
+    P(w) = sum over L of (P|L) 4 w_L / (w_L^2 + w^2) (L|Q),
+
+where L runs over the states of Eq. (37) that involve an inactive orbital. `binning` turns the sum
+into a few matrix products, `rank_updates` carries them out, and `dielectric` takes P to Eq. (13).
 
 The matrix is cut into tiles, each owned by one rank and built by one thread at a time, so that the
 products of all bins are combined into frequencies while they are in the cache.
@@ -9,6 +16,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,85 +28,156 @@ from lsrpa.runtime.processes import Processes
 from lsrpa.runtime.threads import parallel_map, same_workers
 from lsrpa.runtime.workspace import Workspace
 
+#: The longest edge of a tile, an empirical balance between efficient products and the cache.
 _TILE = 320
-
-Tile = tuple[slice, slice]
+#: Edges are multiples of this many doubles, which fill a cache line.
+_EDGE_MULTIPLE = 8
+_BYTES_PER_DOUBLE = 8.0
+#: A panel, its scaled copies in double and in single precision, and a tenth to spare.
+_PANEL_COPIES = 2.6
+#: Room, in matrices (naux, naux), to gather P at one frequency and to factorise it.
+_FACTORISING_COPIES = 2.5
 
 
 def working_memory(naux: int, width: int, threads: int) -> float:
     """Bytes, beside P itself, to build it from panels of `width` and then to factorise it."""
-    tile = min(naux, _TILE)
-    per_thread = 8 * tile * (2 * TERMS_HELD * tile + width)
-    return max(8.0 * 2.6 * naux * width + threads * per_thread, 8.0 * 2.5 * naux**2)
+    edge = min(naux, _TILE)
+    # Each thread holds leading and higher terms, and one strip of the panel with weights on it.
+    per_thread = 2 * TERMS_HELD * edge**2 + edge * width
+    building = _PANEL_COPIES * naux * width + threads * per_thread
+    factorising = _FACTORISING_COPIES * naux**2
+    return _BYTES_PER_DOUBLE * max(building, factorising)
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """A block of the upper triangle, or a whole square on the diagonal."""
+
+    rows: slice
+    columns: slice
+    start: int  # where it begins, row by row, in its owner's data for one frequency
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
+    @property
+    def place(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
 
 
 class Polarisability:
-    """This rank's tiles of the upper triangle, at each frequency."""
+    """This rank's tiles of P at each frequency. They start at zero.
+
+    Args:
+        naux: The number of auxiliary functions.
+        frequencies: (frequencies,) in Eh.
+        processes: The ranks that share the tiles. All must make the same calls.
+    """
 
     def __init__(self, naux: int, frequencies: np.ndarray, processes: Processes) -> None:
-        self._naux, self._frequencies, self._processes = naux, frequencies, processes
-        step = 8 * math.ceil(naux / math.ceil(naux / _TILE) / 8)
-        self._strips = [slice(start, min(start + step, naux)) for start in range(0, naux, step)]
-        self._tiles = list(itertools.combinations_with_replacement(self._strips, 2))
-        self._data = np.zeros((len(frequencies), self._length(processes.rank)))
+        self._naux = naux
+        self._frequencies = frequencies
+        self._processes = processes
+        self._strips = _even_strips(naux)
+        self._tiles = [
+            _tiles_of_rank(self._strips, rank, processes.size) for rank in range(processes.size)
+        ]
+        self._own_tiles = self._tiles[processes.rank]
+        self._data = np.zeros((len(frequencies), _length(self._own_tiles)))
 
     @staticmethod
     def memory(naux: int, ranks: int) -> float:
-        """Bytes per frequency on one rank."""
-        return 8.0 * (naux * (naux + _TILE) / 2 / ranks + _TILE**2)
-
-    def _layout(self, rank: int) -> list[tuple[Tile, slice]]:
-        """A rank's tiles, each with its place in a row of that rank's data."""
-        layout, start = [], 0
-        for rows, columns in self._tiles[rank :: self._processes.size]:
-            size = (rows.stop - rows.start) * (columns.stop - columns.start)
-            layout.append(((rows, columns), slice(start, start + size)))
-            start += size
-        return layout
-
-    def _length(self, rank: int) -> int:
-        return max((place.stop for _, place in self._layout(rank)), default=0)
+        """Bytes per frequency on one rank: its share of the tiles, and one more if it is uneven."""
+        all_tiles = naux * (naux + _TILE) / 2
+        return _BYTES_PER_DOUBLE * (all_tiles / ranks + _TILE**2)
 
     def add(self, transitions: Transitions, binning: Binning, context: Context) -> None:
-        workspace, layout = Workspace(), self._layout(self._processes.rank)
-
-        def add_panel(part: slice, panel: np.ndarray) -> None:
-            update = PanelUpdate(
-                panel,
-                part,
-                transitions.energies,
-                binning,
-                self._frequencies,
-                self._strips,
-                workspace,
-            )
-            parallel_map(lambda t: update.add_to(self._data, t[1].start, *t[0], workspace), layout)
-
+        """Add the terms of some transitions, in the bins that `binning` has planned for them."""
+        workspace = Workspace()
         with context.progress("polarisability", len(transitions.energies)) as bar, same_workers():
-            for part, share in transitions.panels():
-                add_panel(part, self._processes.stack(share, self._naux))
+            for part, local_rows in transitions.panels():
+                panel = self._processes.stack(local_rows, self._naux)
+                self._add_panel(panel, part, transitions.energies, binning, workspace)
+                del panel  # before the next one is read
                 bar.update(part.stop - part.start)
 
+    def _add_panel(
+        self,
+        panel: np.ndarray,
+        part: slice,
+        energies: np.ndarray,
+        binning: Binning,
+        workspace: Workspace,
+    ) -> None:
+        update = PanelUpdate(
+            panel, part, energies, binning, self._frequencies, self._strips, workspace
+        )
+        parallel_map(
+            lambda tile: update.add_to(self._data, tile.start, tile.rows, tile.columns),
+            self._own_tiles,
+        )
+
     def gather(self, k: int, target: int, out: np.ndarray) -> None:
-        """On rank `target`, put P at frequency k in the lower triangle of column-major `out`."""
+        """Bring P at one frequency together on one rank.
+
+        Args:
+            k: The index of the frequency.
+            target: The rank that gets it.
+            out: (naux, naux) column-major. On that rank, its lower triangle gets P.
+        """
         processes = self._processes
-        for source in range(processes.size) if processes.rank == target else [processes.rank]:
-            data = self._data[k] if source == processes.rank else np.empty(self._length(source))
-            processes.move(data, source, target)
-            for (rows, columns), place in self._layout(source) if processes.rank == target else ():
-                out.T[rows, columns] = data[place].reshape(rows.stop - rows.start, -1)
+        if processes.rank != target:
+            processes.move(self._data[k], processes.rank, target)
+            return
+        for source, tiles in enumerate(self._tiles):
+            if source == target:
+                data = self._data[k]
+            else:
+                data = np.empty(_length(tiles))
+                processes.move(data, source, target)
+            for tile in tiles:
+                out.T[tile.rows, tile.columns] = data[tile.place].reshape(tile.shape)
 
     def triangles(self) -> Iterator[np.ndarray]:
-        """Each frequency's triangle, row by row of the upper half; right on rank 0 only."""
-        matrix = np.zeros((self._naux,) * 2, order="F")
-        upper = ~np.tri(self._naux, k=-1, dtype=bool)
+        """For a checkpoint, each frequency's upper triangle, row by row; right on rank 0 only."""
+        matrix = np.zeros((self._naux, self._naux), order="F")
+        upper = _upper_triangle(self._naux)
         for k in range(len(self._frequencies)):
-            self.gather(k, 0, matrix)
+            self.gather(k, target=0, out=matrix)
             yield matrix.T[upper]
 
     def restore(self, triangles: Iterator[np.ndarray]) -> None:
-        matrix, upper = np.zeros((self._naux,) * 2), ~np.tri(self._naux, k=-1, dtype=bool)
+        """Take this rank's tiles from what `triangles` gave, on any number of ranks."""
+        matrix = np.zeros((self._naux, self._naux))
+        upper = _upper_triangle(self._naux)
         for k, triangle in enumerate(triangles):
             matrix[upper] = triangle
-            for tile, place in self._layout(self._processes.rank):
-                self._data[k, place] = matrix[tile].ravel()
+            for tile in self._own_tiles:
+                self._data[k, tile.place] = matrix[tile.rows, tile.columns].ravel()
+
+
+def _even_strips(naux: int) -> list[slice]:
+    """The auxiliary functions in the fewest ranges of at most `_TILE`, of about equal length."""
+    nstrips = math.ceil(naux / _TILE)
+    edge = _EDGE_MULTIPLE * math.ceil(naux / nstrips / _EDGE_MULTIPLE)
+    return [slice(start, min(start + edge, naux)) for start in range(0, naux, edge)]
+
+
+def _tiles_of_rank(strips: list[slice], rank: int, nranks: int) -> list[_Tile]:
+    """A rank's tiles, when those of the upper triangle are dealt out in turn."""
+    upper_triangle = list(itertools.combinations_with_replacement(strips, 2))
+    tiles: list[_Tile] = []
+    for rows, columns in upper_triangle[rank::nranks]:
+        tiles.append(_Tile(rows, columns, start=_length(tiles)))
+    return tiles
+
+
+def _length(tiles: list[_Tile]) -> int:
+    """The number of elements in one rank's tiles."""
+    return tiles[-1].place.stop if tiles else 0
+
+
+def _upper_triangle(size: int) -> np.ndarray:
+    """A mask (size, size) that includes the diagonal."""
+    return ~np.tri(size, k=-1, dtype=bool)
