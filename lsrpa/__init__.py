@@ -11,27 +11,50 @@ from lsrpa.result import Result
 
 if TYPE_CHECKING:
     from lsrpa.io.plots import plot_integrand
+    from lsrpa.setup.specs import CAS, SCF, Molecule, Setup
     from lsrpa.workflows.convergence import converge
+    from lsrpa.workflows.energies import dry_run, energies
+    from lsrpa.workflows.references import run_reference
     from lsrpa.workflows.rpa import RPA
+    from lsrpa.workflows.scan import scan
+    from lsrpa.workflows.validation import validate
 
 #: These load PySCF and Numba, which `lsrpa --help` must not wait for.
 _LAZY = {
-    "RPA": "lsrpa.workflows.rpa",
-    "converge": "lsrpa.workflows.convergence",
     "plot_integrand": "lsrpa.io.plots",
+    "CAS": "lsrpa.setup.specs",
+    "SCF": "lsrpa.setup.specs",
+    "Molecule": "lsrpa.setup.specs",
+    "Setup": "lsrpa.setup.specs",
+    "converge": "lsrpa.workflows.convergence",
+    "dry_run": "lsrpa.workflows.energies",
+    "energies": "lsrpa.workflows.energies",
+    "run_reference": "lsrpa.workflows.references",
+    "RPA": "lsrpa.workflows.rpa",
+    "scan": "lsrpa.workflows.scan",
+    "validate": "lsrpa.workflows.validation",
 }
 
 __all__ = [
+    "CAS",
     "RPA",
+    "SCF",
     "InputError",
     "InstabilityError",
     "LsrpaError",
     "LsrpaWarning",
+    "Molecule",
     "Result",
+    "Setup",
     "StorageError",
     "__version__",
     "converge",
+    "dry_run",
+    "energies",
     "plot_integrand",
+    "run_reference",
+    "scan",
+    "validate",
 ]
 
 

@@ -78,7 +78,7 @@ def test_the_check_notices_a_breach(tmp_path, name, source, message):
 
 @pytest.mark.parametrize(
     ("folder", "forbidden"),
-    [("quadrature", {"lsrpa", "pyscf"})],
+    [("quadrature", {"lsrpa", "pyscf"}), ("lsrpa/cli", {"pyscf"})],
 )
 def test_independence(folder, forbidden):
     for path in (ROOT / folder).rglob("*.py"):

@@ -3,54 +3,47 @@
 from __future__ import annotations
 
 import json
-import re
 import sys
 from dataclasses import dataclass, field
 from typing import Any, TextIO
 
-OK, FAILED, BAD_INPUT, PARTLY_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
+OK = 0
+FAILED = 1
+BAD_INPUT = 2
+PARTLY_FAILED = 3
+INTERRUPTED = 130
 JSON_VERSION = 1
-
-#: The engine's messages name Python options; these are the command's names for them.
-_AS_FLAGS = (
-    (r"\bset allow_unconverged=True", "add --allow-unconverged"),
-    (r"\bmore cycles\b", "a higher --max-cycle"),
-    (r"\bmax_memory\b", "--max-memory"),
-    (r'\b(solver|integrals)="(\w+)"', r"--\1 \2"),
-    (r"\b(root|fno|frozen|tol)=(?=\d)", r"--\1 "),
-    (r"`(scratch|auxbasis|tol|frozen)`", r"--\1"),
-)
-
-
-def in_flags(message: str) -> str:
-    for pattern, flag in _AS_FLAGS:
-        message = re.sub(pattern, flag, message)
-    return message
 
 
 @dataclass
 class Console:
+    """Results go to `out`, and all else to standard error."""
+
     out: TextIO
     speaks: bool = True  # False on all MPI ranks but the first
     _warned: set[str] = field(default_factory=set)
 
     def show(self, text: str) -> None:
+        """Print a result."""
         if self.speaks:
             print(text, file=self.out, flush=True)
 
     def document(self, kind: str, content: dict[str, Any]) -> None:
-        self.show(
-            json.dumps({"format": f"lsrpa-{kind}", "version": JSON_VERSION} | content, indent=2)
-        )
+        """Print the JSON document of the command `kind`."""
+        header = {"format": f"lsrpa-{kind}", "version": JSON_VERSION}
+        self.show(json.dumps(header | content, indent=2))
 
     def remark(self, text: str) -> None:
+        """Print a line that is no result."""
         if self.speaks:
             print(f"lsrpa: {text}", file=sys.stderr, flush=True)
 
     def warn(self, message: str) -> None:
+        """Print a warning, unless it has been printed before."""
         if message not in self._warned:
             self._warned.add(message)
-            self.remark(f"warning: {in_flags(message)}")
+            self.remark(f"warning: {message}")
 
     def error(self, message: str) -> None:
-        self.remark(f"error: {in_flags(message)}")
+        """Print an error."""
+        self.remark(f"error: {message}")

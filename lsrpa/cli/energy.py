@@ -5,61 +5,42 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from lsrpa.cli import molecule, sizing
 from lsrpa.cli.console import BAD_INPUT, OK, PARTLY_FAILED, Console
-from lsrpa.cli.job import Job, methods_of, rpa_options
-from lsrpa.cli.methods import Outcome, as_json, run_methods
-from lsrpa.driver.options import METHODS
+from lsrpa.cli.printer import Printer
+from lsrpa.cli.requests import methods_of, options_of, setup_of
 from lsrpa.io import report
-from lsrpa.io.inputs import read_input
-from lsrpa.runtime.processes import import_mpi, make_processes
-from lsrpa.workflows.rpa import RPA
+from lsrpa.runtime.processes import import_mpi
+from lsrpa.workflows.energies import dry_run, energies
+from lsrpa.workflows.listener import listening
+from lsrpa.workflows.outcomes import as_json
 
 
-def _show(outcome: Outcome, console: Console) -> None:
-    if outcome.result is not None:
-        console.show(report.summary(outcome.result))
-    elif outcome.orders:
-        console.show(f"{METHODS[outcome.method].label}: unstable, but its series exists")
-    for order, energy in (outcome.orders or {}).items():
-        console.show(report.line(f"order {order}", f"{energy:17.10f} Eh"))
+def _print_plan(args: Namespace, console: Console, comm: Any) -> int:
+    forecast = dry_run(setup_of(args), methods_of(args), comm=comm, **options_of(args))
+    if args.json:
+        console.document("dry-run", forecast.to_dict())
+    else:
+        console.show(report.describe_forecast(forecast))
+    for plan in forecast.plans:
+        if plan.refusal:
+            console.warn(plan.refusal)
+    return OK
 
 
 def run(args: Namespace, console: Console) -> int:
-    comm = import_mpi().COMM_WORLD if args.mpi else None
-    processes, jobs = make_processes(comm), list[Job]()
-    console.speaks, methods = processes.rank == 0, processes.from_root(lambda: methods_of(args))
-
-    def plan() -> dict[str, Any]:
-        jobs.append(Job(read_input(args.file), args))
-        return sizing.forecast(jobs[0], methods, args, processes)
-
-    with processes.guard():
-        outlook = processes.from_root(plan)
-        if args.dry_run:
-            console.document("dry-run", outlook) if args.json else console.show(
-                sizing.describe(outlook)
-            )
-            for refusal in filter(None, (entry["refusal"] for entry in outlook["plans"])):
-                console.warn(refusal)
-            return OK
-        sizing.refuse_if_none_can_run(outlook)
-        if processes.from_root(lambda: jobs[0].run_or_restore()):
-            console.remark(f"continuing from {args.checkpoint}")
-        if jobs and not args.json:
-            console.show(molecule.describe(jobs[0].mf.mol))
-        calc, outcomes = (
-            RPA(jobs[0].reference if jobs else None, comm=comm, **rpa_options(args)),
-            [],
-        )
-        for outcome in run_methods(calc, methods, args.orders):
-            outcomes.append(outcome)
-            if not args.json:
-                _show(outcome, console)
-            if outcome.error is not None:
-                console.error(f"{outcome.method}: {outcome.error}")
+    """Run the command, and return its exit code."""
+    comm = None
+    if args.mpi:
+        comm = import_mpi().COMM_WORLD
+        console.speaks = comm.Get_rank() == 0
+    if args.dry_run:
+        return _print_plan(args, console, comm)
+    with listening(Printer(console, as_text=not args.json)):
+        outcomes = energies(
+            setup_of(args), methods_of(args), orders=args.orders, comm=comm, **options_of(args)
+        ).values()
     if args.json:
-        console.document("energy", as_json(outcomes, methods))
+        console.document("energy", as_json(outcomes))
     if all(outcome.status == "refused" and outcome.result is None for outcome in outcomes):
         return BAD_INPUT
     return OK if all(outcome.error is None for outcome in outcomes) else PARTLY_FAILED

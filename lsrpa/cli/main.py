@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import importlib
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,42 +14,53 @@ from lsrpa.cli.arguments import build_parser
 from lsrpa.cli.console import BAD_INPUT, FAILED, INTERRUPTED, Console
 from lsrpa.errors import InputError, LsrpaError, LsrpaWarning, speaking_in_flags
 
+#: Where the MPI launchers put a process's rank.
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
 
 def _is_first_rank(argv: Sequence[str]) -> bool:
     """Before MPI is started, by the launcher's variables, so that a bad flag is reported once."""
-    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-    return "--mpi" not in argv or all(os.environ.get(name, "0") == "0" for name in names)
+    return "--mpi" not in argv or all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    argv = list(sys.argv[1:] if argv is None else argv)
-    console = Console(sys.stdout, speaks=_is_first_rank(argv))
-
+def _dispatch(argv: Sequence[str], console: Console) -> int:
     def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, LsrpaWarning):
             console.warn(str(message))
 
+    args = build_parser().parse_args(argv)
+    # Standard output is for results alone, whatever a library prints.
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.simplefilter("always", LsrpaWarning)
+        warnings.showwarning = show_warning
+        # Imported only now: PySCF and Numba are slow to load, and --help must not wait for them.
+        return importlib.import_module(f"lsrpa.cli.{args.command}").run(args, console)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, LsrpaError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory. Set --max-memory to what the machine has free."
+    cause = " ".join(str(error).split()).rstrip(". ")
+    return f"unexpected {type(error).__name__}: {cause}. Add --debug for details."
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the words `argv`, by default the process's. Returns its exit code."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    console = Console(sys.stdout, speaks=_is_first_rank(argv))
     try:
-        args = build_parser().parse_args(argv)
-        # Standard output is for results alone, whatever a library prints.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr), speaking_in_flags():
-            warnings.simplefilter("always", LsrpaWarning)
-            warnings.showwarning = show_warning
-            return importlib.import_module(f"lsrpa.cli.{args.command}").run(args, console)
+        with speaking_in_flags():
+            return _dispatch(argv, console)
     except KeyboardInterrupt:
         console.error("interrupted.")
         return INTERRUPTED
-    except BrokenPipeError:
+    except BrokenPipeError:  # the reader has gone; keep Python's last flush from failing too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except Exception as error:
         if "--debug" in argv:
             raise
-        if isinstance(error, LsrpaError):
-            console.error(str(error))
-        elif isinstance(error, MemoryError):
-            console.error("out of memory. Set --max-memory to what the machine has free.")
-        else:
-            cause = re.sub(r"\s+", " ", str(error)).rstrip(". ")
-            console.error(f"unexpected {type(error).__name__}: {cause}. Add --debug for details.")
+        console.error(_explain(error))
         return BAD_INPUT if isinstance(error, InputError) else FAILED

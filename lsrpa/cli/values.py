@@ -1,4 +1,8 @@
-"""From the text of a flag to its value. The capitals are keywords for `add_argument`."""
+"""From the text of a flag to its value.
+
+The capitals, `one_of` and `whole` are keywords for `add_argument`. What the values must satisfy is
+checked by the Python functions that get them.
+"""
 
 from __future__ import annotations
 
@@ -12,102 +16,91 @@ from typing import Any
 from lsrpa.driver.options import CHOICES, choice, integer
 from lsrpa.errors import InputError
 
+Keywords = dict[str, Any]
+#: Keeps a mistyped range from filling the memory.
+_LARGEST_INDEX = 100_000
 
-def checked(convert: Callable[[str], Any], expected: str = "") -> Callable[[str], Any]:
+
+def _keywords(convert: Callable[[str], Any], expected: str, metavar: str) -> Keywords:
+    """For a flag whose text goes through `convert`, which raises a ValueError at other text."""
+
     def parse(text: str) -> Any:
         try:
             return convert(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error).rstrip(".")) from error
         except ValueError as error:
-            message = (
-                str(error)
-                if isinstance(error, InputError)
-                else f"expected {expected}, not {text!r}"
-            )
-            raise argparse.ArgumentTypeError(message.rstrip(".")) from error
+            raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}") from error
 
-    return parse
+    return {"type": parse, "metavar": metavar}
 
 
 def _indices(text: str) -> list[int]:
     indices: list[int] = []
     for part in re.split(r"[,\s]+", text.strip(", ")):
         bounds = [int(bound) for bound in part.split("-")]
-        if len(bounds) > 2 or not bounds[0] <= bounds[-1] < 100_000:
+        if len(bounds) > 2 or not bounds[0] <= bounds[-1] < _LARGEST_INDEX:
             raise ValueError
         indices += range(bounds[0], bounds[-1] + 1)
     return indices
 
 
-def two(text: str) -> tuple[int, int]:
+def _two(text: str) -> tuple[int, int]:
     first, second = map(int, text.split(","))
     return first, second
 
 
-def _irreps(text: str) -> dict[str, int]:
+def _by_irrep(text: str) -> dict[str, str]:
     pairs = (re.split("[:=]", part) for part in text.split(","))
-    return {name.strip(): integer("A count", int(count), 0) for name, count in pairs}
+    return {name.strip(): value for name, value in pairs}
 
 
-def occupations(text: str) -> dict[str, list[int]]:
-    """Alpha and beta electrons by irrep. One number is their sum."""
-    table = {}
-    for name, counts in (re.split("[:=]", part) for part in text.split(",")):
-        numbers = [integer("A count", int(count), 0) for count in counts.split("+")]
-        alpha, beta = numbers if len(numbers) > 1 else ((numbers[0] + 1) // 2, numbers[0] // 2)
-        table[name.strip()] = [alpha, beta]
-    return table
+def _orbitals_by_irrep(text: str) -> dict[str, int]:
+    return {name: int(count) for name, count in _by_irrep(text).items()}
 
 
-def frozen(text: str) -> Any:
-    return text if text == "auto" else int(text) if text.isdigit() else _indices(text)
+def _electrons_by_irrep(text: str) -> dict[str, int | tuple[int, int]]:
+    """Each is a total, or alpha+beta."""
+    return {
+        name: _two(counts.replace("+", ",")) if "+" in counts else int(counts)
+        for name, counts in _by_irrep(text).items()
+    }
 
 
-def _name(text: str) -> str:
-    """PySCF would read anything else as a basis file, and evaluate parts of it."""
-    if (
-        not re.fullmatch(r"[\w+*(),.@ -]{1,60}", text, re.ASCII)
-        or Path(text.split("@")[0].removeprefix("unc")).is_file()
-    ):
-        raise ValueError
-    return text
+def _frozen(text: str) -> str | int | list[int]:
+    if text == "auto":
+        return text
+    return int(text) if text.isdigit() else _indices(text)
 
 
 def _basis(text: str) -> str | dict[str, str]:
+    """One name, or names by element. A comma in brackets is part of a name, as in 6-31g(d,p)."""
     if ":" not in text:
-        return _name(text)
-    pairs = (part.rpartition(":") for part in re.split(r",(?![^(]*\))", text))
-    return {
-        "default"
-        if element.strip().lower() in ("", "default")
-        else element.strip().capitalize(): _name(name.strip())
-        for element, _, name in pairs
-    }
+        return text
+    names = {}
+    for part in re.split(r",(?![^(]*\))", text):
+        element, _, name = part.rpartition(":")
+        names[element.strip() or "default"] = name.strip()
+    return names
 
 
-def length(text: str) -> float:
-    if not 0.05 <= float(text) < math.inf:
-        raise ValueError
-    return float(text)
+def one_of(what: str) -> Keywords:
+    """For one of the `CHOICES` of the option `what`."""
+    listed = "{" + ",".join(CHOICES[what]) + "}"
+    return _keywords(lambda text: choice(what, text), listed, listed)
 
 
-def one_of(what: str) -> dict[str, Any]:
-    return {
-        "type": checked(lambda text: choice(what, text)),
-        "metavar": "{" + ",".join(CHOICES[what]) + "}",
-    }
+def whole(what: str, lowest: int, highest: float = math.inf) -> Keywords:
+    """For an integer within limits. `what` names it in an error."""
+    return _keywords(lambda text: integer(what, int(text), lowest, highest), "an integer", "N")
 
 
-def whole(what: str, lowest: int, highest: float = math.inf) -> dict[str, Any]:
-    return {
-        "type": checked(lambda text: integer(what, int(text), lowest, highest), "an integer"),
-        "metavar": "N",
-    }
-
-
-INDICES = {"type": checked(_indices, "a list such as 1,2,5-8"), "metavar": "LIST"}
-IRREPS = {"type": checked(_irreps, "counts such as A1:2,B2:2"), "metavar": "IRREP:N,..."}
-BASIS = {
-    "type": checked(_basis, "a name from PySCF's library, or such as cc-pvdz,Fe:def2-tzvp"),
-    "metavar": "NAME",
-}
-SWITCH: dict[str, Any] = {"action": "store_true"}
+SWITCH: Keywords = {"action": "store_true"}
+FILE: Keywords = {"type": Path, "metavar": "FILE"}
+INDICES = _keywords(_indices, "a list such as 1,2,5-8", "LIST")
+ACTIVE_SIZE = _keywords(_two, "two integers such as 6,6", "NELEC,NORB")
+BOND = _keywords(_two, "two atoms such as 1,2", "I,J")
+IRREPS = _keywords(_orbitals_by_irrep, "counts such as A1:2,B2:2", "IRREP:N,...")
+OCCUPATIONS = _keywords(_electrons_by_irrep, "counts such as A1:6,B1:1+0", "IRREP:N,...")
+FROZEN = _keywords(_frozen, "a count, a list such as 0,1,5-8, or auto", "N|LIST|auto")
+BASIS = _keywords(_basis, "a name, or such as cc-pvdz,Fe:def2-tzvp", "NAME")

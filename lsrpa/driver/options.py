@@ -31,6 +31,8 @@ HIGHEST_ORDER = 20
 #: The grid sizes of a convergence study, and the tolerance of its converged energy, in Eh.
 STUDY_SIZES = (4, 6, 8, 12, 16, 24, 32)
 STUDY_TOL = 1e-8
+#: The default tolerance of a validation, in Eh.
+VALIDATION_TOL = 1e-9
 
 
 class Stage(enum.Enum):

@@ -19,6 +19,11 @@ from quadrature import interpolation_matrix
 
 _SIGNATURE = "lsrpa figure"
 _METADATA_KEY = {".png": "Software", ".svg": "Creator", ".pdf": "Creator"}
+_INCHES = (6.4, 4.2)
+_DOTS_PER_INCH = 150
+_CURVE_POINTS = 300
+#: Errors are raised to this, in Eh, so that a zero stays on a logarithmic axis.
+_SMALLEST_ERROR = 1e-14
 
 PathLike = str | os.PathLike[str]
 
@@ -32,6 +37,7 @@ def _figure_class() -> Any:
 
 
 def check_plot_path(path: Path) -> None:
+    """Refuse, before any work, unless a figure can be drawn and saved to `path`."""
     _figure_class()
     if path.suffix.lower() not in _METADATA_KEY:
         raise InputError(f"Cannot tell the picture format of {path}. End it in .png, .svg or .pdf.")
@@ -39,7 +45,7 @@ def check_plot_path(path: Path) -> None:
 
 
 def _axes(xlabel: str, ylabel: str, title: str) -> Any:
-    figure = _figure_class()(figsize=(6.4, 4.2), layout="constrained")
+    figure = _figure_class()(figsize=_INCHES, layout="constrained")
 
     def as_png() -> bytes:  # lets a notebook show the figure without pyplot
         buffer = io.BytesIO()
@@ -62,7 +68,7 @@ def _finish(axes: Any, path: PathLike | None) -> Any:
         suffix = target.suffix.lower()
         with replacing(target) as draft:
             metadata = {_METADATA_KEY[suffix]: _SIGNATURE}
-            axes.figure.savefig(draft, format=suffix[1:], dpi=150, metadata=metadata)
+            axes.figure.savefig(draft, format=suffix[1:], dpi=_DOTS_PER_INCH, metadata=metadata)
     return axes.figure
 
 
@@ -77,10 +83,12 @@ def plot_integrand(result: Result, path: PathLike | None = None) -> Any:
             'Pass the `result` of a run with solver="frequency": no other has an integrand.'
         )
     axes = _axes("imaginary frequency ω (Eh)", "ω × integrand (Eh)", report.title(result))  # noqa: RUF001
-    points, values = np.array(grid.points), np.array(result.integrand)
-    dense, curve = points, values
+    points = np.array(grid.points)
+    values = np.array(result.integrand)
+    dense = points
+    curve = values
     if grid.kind == "minimax":
-        dense = np.geomspace(points[0], points[-1], 300)
+        dense = np.geomspace(points[0], points[-1], _CURVE_POINTS)
         curve = interpolation_matrix(len(points), grid.lo, grid.hi, dense) @ values
     axes.semilogx(dense, dense * curve, label="interpolated")
     axes.semilogx(points, points * values, "o", label=f"{len(points)} {grid.kind} points")
@@ -93,14 +101,19 @@ def plot_errors(
     ylabel: str,
     path: PathLike | None,
 ) -> Any:
-    """`series` holds (points, error, its estimate) for each kind of grid."""
+    """Errors against the grid's size, as a Matplotlib figure; saved if `path` is given.
+
+    `series` holds rows of (points, error, its estimate) for each kind of grid.
+    """
     axes = _axes("grid points", ylabel, title)
     for name, rows in series.items():
         sizes, errors, estimates = np.array(rows).T
-        (line,) = axes.semilogy(sizes, np.maximum(np.abs(errors), 1e-14), "o-", label=name)
+        (line,) = axes.semilogy(
+            sizes, np.maximum(np.abs(errors), _SMALLEST_ERROR), "o-", label=name
+        )
         axes.semilogy(
             sizes,
-            np.maximum(estimates, 1e-14),
+            np.maximum(estimates, _SMALLEST_ERROR),
             ":",
             color=line.get_color(),
             label=f"{name}: e_error",

@@ -1,51 +1,108 @@
-"""Carry a reference to a new geometry, and notice when its active orbitals jump."""
+"""Carry a reference to a new geometry, and notice when its active orbitals jump.
+
+`continue_from` serves both a scan, which builds each point's objects from a setup, and the
+scanner, which copies the user's objects with `moved_copy`.
+"""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 
 from lsrpa.errors import InputError, LsrpaWarning
-from lsrpa.reference.objects import check_finished, detached, interaction_of, is_cas, kind_of
+from lsrpa.reference.objects import (
+    check_finished,
+    detached,
+    interaction_of,
+    is_cas,
+    kind_of,
+    mean_field,
+)
+from lsrpa.setup.active_space import run_cas
+from lsrpa.setup.solution import Solution, solution_of
 
 #: An active space that overlaps the one carried over by less than this has jumped.
 _SMALLEST_OVERLAP = 0.7
 
+#: Runs an SCF object from a density, or from its own guess.
+ScfRunner = Callable[[Any, np.ndarray | None], None]
+
 
 def carry(coeff: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-    """The same coefficients on the moved atoms, Loewdin-orthonormalised."""
+    """The orbitals `coeff` (nao, n), Loewdin-orthonormalised in the `overlap` (nao, nao)."""
     values, vectors = np.linalg.eigh(coeff.T @ overlap @ coeff)
     return coeff @ (vectors / np.sqrt(values)) @ vectors.T
 
 
-def _closest_arrangement(mc: Any, carried: np.ndarray) -> np.ndarray:
+def _closest_arrangement(mc: Any, carried_active: np.ndarray, overlap: np.ndarray) -> np.ndarray:
     """The SCF orbitals, with those most like the carried active ones in the active space."""
-    coeff, overlap = mc._scf.mo_coeff, mc._scf.get_ovlp()
-    weights = ((carried[:, mc.ncore : mc.ncore + mc.ncas].T @ overlap @ coeff) ** 2).sum(axis=0)
+    coeff = mc._scf.mo_coeff
+    weights = ((carried_active.T @ overlap @ coeff) ** 2).sum(axis=0)
     active = np.sort(np.argsort(-weights)[: mc.ncas])
     return mc.sort_mo(active.tolist(), coeff, base=0)
 
 
 def run_cas_from(mc: Any, previous: np.ndarray) -> str | None:
-    """Run a CAS object from another geometry's orbitals. Returns a warning if they jumped."""
-    overlap, active = mc._scf.get_ovlp(), slice(mc.ncore, mc.ncore + mc.ncas)
+    """Run a CAS object from another geometry's orbitals (nao, nmo).
+
+    Returns:
+        The text of a warning if the active orbitals jumped; else None.
+    """
+    overlap = mc._scf.get_ovlp()
+    active = slice(mc.ncore, mc.ncore + mc.ncas)
     carried = carry(np.asarray(previous), overlap)
-    mc.kernel(carried if kind_of(mc) == "CASSCF" else _closest_arrangement(mc, carried))
-    cosines = np.linalg.svd(
-        carried[:, active].T @ overlap @ mc.mo_coeff[:, active], compute_uv=False
-    )
-    if cosines.min() >= _SMALLEST_OVERLAP:
+    if kind_of(mc) == "CASSCF":
+        run_cas(mc, carried)
+    else:
+        run_cas(mc, _closest_arrangement(mc, carried[:, active], overlap))
+    between = carried[:, active].T @ overlap @ mc.mo_coeff[:, active]
+    smallest_cosine = np.linalg.svd(between, compute_uv=False).min()
+    if smallest_cosine >= _SMALLEST_OVERLAP:
         return None
     return (
         f"The active orbitals jumped: their overlap with the previous point's is only "
-        f"{cosines.min():.2f}. Take smaller steps, or check the active space."
+        f"{smallest_cosine:.2f}. Take smaller steps, or check the active space."
     )
 
 
-def _moved(mol: Any, geometry: Any) -> Any:
+def check_orbitals_for(mc: Any, allow_unconverged: bool) -> None:
+    """CASCI keeps the SCF orbitals, so they must be converged. CASSCF moves on from any."""
+    if kind_of(mc) == "CASCI":
+        check_finished(mc._scf, allow_unconverged)
+
+
+def continue_from(
+    previous: Solution, reference: Any, run_scf: ScfRunner, allow_unconverged: bool
+) -> None:
+    """Run an SCF or CAS object, starting from the solution at a nearby geometry.
+
+    Args:
+        previous: That solution. What it lacks starts from the usual guess.
+        reference: The object, at the new geometry.
+        run_scf: How its mean field is converged.
+        allow_unconverged: Go on to CASCI from unconverged orbitals.
+    """
+    mf = mean_field(reference)
+    start = None
+    if "scf_coeff" in previous and "scf_occ" in previous:
+        start = np.asarray(mf.make_rdm1(previous["scf_coeff"], previous["scf_occ"]))
+    run_scf(mf, start)
+    if not is_cas(reference):
+        return
+    check_orbitals_for(reference, allow_unconverged)
+    if "cas_coeff" not in previous:
+        run_cas(reference, mf.mo_coeff)
+        return
+    jump = run_cas_from(reference, previous["cas_coeff"])
+    if jump is not None:
+        warnings.warn(jump, LsrpaWarning, stacklevel=2)
+
+
+def _moved_molecule(mol: Any, geometry: Any) -> Any:
     if isinstance(geometry, gto.MoleBase):
         return geometry
     try:
@@ -57,28 +114,39 @@ def _moved(mol: Any, geometry: Any) -> Any:
     return quiet.set_geom_(coords, inplace=False)
 
 
-def follow(obj: Any, geometry: Any, allow_unconverged: bool) -> Any:
-    """A copy of the reference, with all its settings, run at another geometry."""
-    mol, twin = _moved(obj.mol, geometry), detached(obj)
-    mf = twin._scf if is_cas(twin) else twin
-    if interaction_of(obj).mol is None or "get_hcore" in vars(mf):
+def moved_copy(reference: Any, mol: Any) -> Any:
+    """A copy of the user's object, with all its settings, on the molecule `mol`, not yet run."""
+    if interaction_of(reference).mol is None or "get_hcore" in vars(mean_field(reference)):
         raise InputError("A Hamiltonian of your own cannot follow a geometry. Make new objects.")
-    alike = mol.elements == obj.mol.elements and (mol.nao, mol.nelec) == (
-        obj.mol.nao,
-        obj.mol.nelec,
-    )
-    if is_cas(twin) and not alike:
-        raise InputError("A CAS scanner needs the same atoms, basis and electrons at every point.")
-    start = mf.make_rdm1() if alike and mf.mo_coeff is not None else None
+    twin = detached(reference)
     twin.reset(mol)
-    mf.mo_coeff = mf.mo_occ = None
-    mf.kernel(dm0=None if start is None else np.asarray(start))
+    mean_field(twin).mo_coeff = None
+    mean_field(twin).mo_occ = None
     if is_cas(twin):
         twin.ci = None
-        if obj.ci is None:
-            twin.kernel(mf.mo_coeff)
-        elif jump := run_cas_from(twin, obj.mo_coeff):
-            warnings.warn(jump, LsrpaWarning, stacklevel=2)
+    return twin
+
+
+def _run_as_it_is(mf: Any, start: np.ndarray | None) -> None:
+    mf.kernel(dm0=start)
+
+
+def follow(reference: Any, geometry: Any, allow_unconverged: bool) -> Any:
+    """A copy of the user's object, converged at another geometry.
+
+    Args:
+        reference: An SCF or CAS object, which is not changed.
+        geometry: A Mole, or coordinates (atoms, 3) in the unit of the object's molecule.
+        allow_unconverged: Return the copy even if it does not converge.
+    """
+    old = reference.mol
+    mol = _moved_molecule(old, geometry)
+    alike = (mol.elements, mol.nao, mol.nelec) == (old.elements, old.nao, old.nelec)
+    twin = moved_copy(reference, mol)
+    if is_cas(twin) and not alike:
+        raise InputError("A CAS scanner needs the same atoms, basis and electrons at every point.")
+    previous = solution_of(reference) if alike else {}
+    continue_from(previous, twin, _run_as_it_is, allow_unconverged)
     check_finished(twin, allow_unconverged)
-    twin.verbose = obj.verbose
+    twin.verbose = reference.verbose
     return twin

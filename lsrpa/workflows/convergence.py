@@ -22,12 +22,18 @@ from lsrpa.errors import InputError
 from lsrpa.io import plots, report
 from lsrpa.io.outputs import write_csv
 from lsrpa.result import Result
+from lsrpa.workflows.outcomes import with_notes
+from lsrpa.workflows.references import PendingReference
 
 #: The plasmon energy is computed unasked for blocks of up to this many states.
 _AFFORDABLE = 1500
+#: The grid that is sized to meet the tolerance.
+_AUTOMATIC_GRID = ("minimax", None)
 
 
 class Row(NamedTuple):
+    """One grid of a study."""
+
     grid: str
     npoints: int
     e_corr: float
@@ -37,7 +43,13 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Convergence:
-    """`converged` is the run on the automatic minimax grid; `plasmon` is None if it was skipped."""
+    """A convergence study. Printed, it is a table.
+
+    Attributes:
+        rows: One for each kind and size of grid.
+        converged: The run on the automatic minimax grid.
+        plasmon: The run with the plasmon formula, or None if it was skipped.
+    """
 
     rows: tuple[Row, ...]
     converged: Result
@@ -61,6 +73,7 @@ class Convergence:
         return f"{title}, {self.e_limit:.10f} Eh\n{report.table(Row._fields, rows)}"
 
     def to_csv(self, path: plots.PathLike) -> None:
+        """Write the rows to `path`."""
         write_csv(Path(path), Row._fields, self.rows)
 
     def plot(self, path: plots.PathLike | None = None) -> Any:
@@ -72,13 +85,18 @@ class Convergence:
         return plots.plot_errors(series, report.title(self.converged), label, path)
 
     def plot_integrand(self, path: plots.PathLike | None = None) -> Any:
+        """The converged run's integrand, as a Matplotlib figure; saved if `path` is given."""
         return plots.plot_integrand(self.converged, path)
 
 
 def _listed(values: Any) -> list[Any]:
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return list(values)
+    return [values]
+
+
+def _is_cheap_to_diagonalise(result: Result) -> bool:
+    return result.sizes.get("largest_block", result.sizes["states"]) <= _AFFORDABLE
 
 
 def converge(
@@ -86,17 +104,27 @@ def converge(
     method: str = "drpa",
     *,
     npoints: Iterable[int] = STUDY_SIZES,
-    grid: str | Iterable[str] = CHOICES["grid"],
+    grid: str | Iterable[str] = tuple(CHOICES["grid"]),
     plasmon: bool | None = None,
     tol: float = STUDY_TOL,
     comm: Any = None,
     **options: Any,
 ) -> Convergence:
-    """The energy and its error for each size in `npoints` and each kind of `grid`.
+    """The energy and its error for several sizes and kinds of frequency grid.
 
-    Errors are measured from the plasmon energy if `plasmon` is true or, by default, if it is cheap;
-    otherwise from a converged grid. `tol` is the floor below which they mean nothing. Other options
-    are those of `RPA`.
+    Args:
+        reference: A `Setup`, or a PySCF object that has been run.
+        method: The method's name.
+        npoints: The sizes.
+        grid: One kind or several.
+        plasmon: Measure errors from the plasmon energy, or else from a converged grid. By default,
+            from the plasmon energy if it is cheap.
+        tol: The floor below which the errors mean nothing, in Eh.
+        comm: An mpi4py communicator.
+        options: Those of `RPA`.
+
+    Returns:
+        The study, with a row for each grid.
     """
     settings = Options().replace(method=method, tol=tol, **options)
     sizes = sorted({integer("Each of npoints", size, 1, LARGEST_GRID) for size in _listed(npoints)})
@@ -104,17 +132,26 @@ def converge(
     if not grids or settings.solver != "frequency":
         raise InputError("A convergence study needs the frequency solver, a grid and a size.")
     session = Session(comm)
-    converged, *results = session.energies(reference, settings, [("minimax", None), *grids])
-    if plasmon is None:
-        plasmon = converged.sizes.get("largest_block", converged.sizes["states"]) <= _AFFORDABLE
+    obj = None  # stays so on all ranks but the first
+
+    def converge_reference() -> list[str]:
+        nonlocal obj
+        settings.check_together()
+        pending = PendingReference(reference, settings)
+        solver = "plasmon" if plasmon else "frequency"
+        pending.refuse_if_none_can_run([settings.method], session.processes, solver=solver)
+        obj = pending.converge()
+        return pending.notes
+
+    with session.processes.guard():
+        notes = session.processes.from_root(converge_reference)
+    converged, *results = session.energies(obj, settings, [_AUTOMATIC_GRID, *grids])
     dense = None
-    if plasmon:
-        (dense,) = session.energies(
-            reference, settings.replace(solver="plasmon"), [("minimax", None)]
-        )
-    study = Convergence((), converged, dense)
-    rows = (
-        Row(*g, r.e_corr, r.e_corr - study.e_limit, r.e_error)
-        for g, r in zip(grids, results, strict=True)
+    if plasmon or (plasmon is None and _is_cheap_to_diagonalise(converged)):
+        (dense,) = session.energies(obj, settings.replace(solver="plasmon"), [_AUTOMATIC_GRID])
+    study = Convergence((), with_notes(converged, notes), dense)
+    rows = tuple(
+        Row(kind, size, result.e_corr, result.e_corr - study.e_limit, result.e_error)
+        for (kind, size), result in zip(grids, results, strict=True)
     )
-    return dataclasses.replace(study, rows=tuple(rows))
+    return dataclasses.replace(study, rows=rows)

@@ -20,7 +20,8 @@ class RPA:
     >>> calc.e_corr, calc.e_tot, calc.e_error, calc.result
 
     The reference is an RHF, RKS, UHF, UKS, ROHF, ROKS, CASSCF or CASCI object that has been run.
-    It is never changed. Options are keyword arguments, and attributes too:
+    `run_reference` makes one from a file. It is never changed.
+    Options are keyword arguments, and attributes too:
 
     method
         "drpa", "drpa-e", "rpax", "rpax-e", "pprpa" or "sosex".
@@ -61,8 +62,13 @@ class RPA:
     ) -> None:
         if comm is None:
             kind_of(reference)
-        state = {"reference": reference, "comm": comm, "result": None, "_session": Session(comm)}
-        self.__dict__.update(state, _options=Options().replace(method=method, **options))
+        self.__dict__.update(  # past `__setattr__`, which refuses names that it does not know
+            reference=reference,
+            comm=comm,
+            result=None,
+            _session=Session(comm),
+            _options=Options().replace(method=method, **options),
+        )
 
     if TYPE_CHECKING:
         reference: Any
@@ -97,10 +103,12 @@ class RPA:
 
     @property
     def e_corr(self) -> float | None:
+        """The correlation energy in Eh; None until a run succeeds."""
         return self.result.e_corr if self.result else None
 
     @property
     def e_tot(self) -> float | None:
+        """`e_ref` plus `e_corr`."""
         return self.result.e_tot if self.result else None
 
     @property
@@ -116,10 +124,10 @@ class RPA:
 
     def kernel(self) -> float:
         """Compute the correlation energy and return it."""
-        self.result, options = None, self._options
-        (result,) = self._session.energies(
-            self.reference, options, [(options.grid, options.npoints)]
-        )
+        self.result = None
+        options = self._options
+        grid = (options.grid, options.npoints)
+        (result,) = self._session.energies(self.reference, options, [grid])
         self.result = result
         self._session.say(self.reference, options, NOTE, report.summary(result))
         return result.e_corr

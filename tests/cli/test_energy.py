@@ -9,7 +9,7 @@ import pytest
 from pyscf import mcscf, scf
 
 from lsrpa import RPA, Result
-from lsrpa.cli.job import Job
+from lsrpa.setup.reference_run import ReferenceRun
 from tests.commands import COMMAND, lsrpa, spawn
 from tests.systems import WATER, cas, converged, hf, ks, molecule, uhf
 
@@ -219,7 +219,7 @@ def test_missing_file(tmp_path):
 
 
 def test_dry_run_and_refusal_come_before_the_reference(water, monkeypatch):
-    monkeypatch.setattr(Job, "run", None)
+    monkeypatch.setattr(ReferenceRun, "run", None)
     flags = ("energy", water, "--basis", "cc-pvdz", "--cas", "4,4", "--frozen", "1")
     plan = lsrpa(*flags, "--dry-run", "--json").json
     assert plan["sizes"] == {

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lsrpa import RPA
-from lsrpa.cli.job import Job
+from lsrpa.setup.reference_run import ReferenceRun
 from tests.commands import COMMAND, ONE_THREAD, WATER_XYZ, lsrpa
 from tests.systems import cas, hf
 
@@ -130,9 +130,11 @@ def test_other_settings_and_other_files_are_left_alone(lih, tmp_path):
 
 def test_stored_scan_of_version_1_is_continued(lih, monkeypatch):
     shutil.copy(DATA / "scan-v1.json", "water.scan.json")
-    stored, runs, original = json.loads((DATA / "scan-v1.json").read_text()), [], Job.run
+    stored, runs, original = json.loads((DATA / "scan-v1.json").read_text()), [], ReferenceRun.run
     monkeypatch.setattr(
-        Job, "run", lambda self, carried: runs.append(set(carried)) or original(self, carried)
+        ReferenceRun,
+        "run",
+        lambda self, carried: runs.append(set(carried)) or original(self, carried),
     )
     document = lsrpa("scan", lih, *LIH, "--lengths", 1.6, 1.8, 2.0, "--json").json
     assert document["points"][:2] == stored["points"]

@@ -11,7 +11,6 @@ import pytest
 
 from lsrpa import RPA, InputError
 from lsrpa.active.fci.lanczos import Lanczos
-from lsrpa.cli.job import Job
 from lsrpa.integrals import transitions
 from lsrpa.methods import problem
 from lsrpa.methods.drpa import polarisability_pi0 as polarisability
@@ -19,6 +18,7 @@ from lsrpa.methods.drpa.ring import DirectRing
 from lsrpa.methods.rpax import ExchangeRing
 from lsrpa.reference.inspection import Inspection
 from lsrpa.runtime import checkpoint
+from lsrpa.setup.reference_run import ReferenceRun
 from tests.commands import COMMAND, lsrpa, spawn
 from tests.systems import cas, hf, ks
 
@@ -40,7 +40,7 @@ main(sys.argv[2:])
 """
 # The stages of MR-dRPA in order, each with the function that would redo it.
 STAGES = [
-    (Job, "run"),
+    (ReferenceRun, "run"),
     (Inspection, "convert"),
     (transitions, "from_source"),
     None,  # the N+1 and N-1 spectra, which share a function with the next

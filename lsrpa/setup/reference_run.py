@@ -1,0 +1,141 @@
+"""From a setup to a converged PySCF reference."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from lsrpa.driver.options import Options
+from lsrpa.errors import InputError, in_words
+from lsrpa.io.fcidump import Hamiltonian
+from lsrpa.io.inputs import Input, read_input
+from lsrpa.io.wavefunction import Wavefunction
+from lsrpa.reference.objects import check_finished
+from lsrpa.runtime.checkpoint import Checkpoint
+from lsrpa.runtime.memory import MB, resident
+from lsrpa.setup import active_space, following, model_hamiltonian, molecule, stored_orbitals
+from lsrpa.setup.scf import converge_scf, make_scf
+from lsrpa.setup.solution import Solution, active_size, restore, with_ci_vectors
+from lsrpa.setup.specs import Setup, chooses_active_space, stored_settings
+
+#: PySCF's integrals are dropped after the run if the process holds this share of `max_memory`.
+_CROWDED = 0.5
+
+
+class ReferenceRun:
+    """The PySCF objects of a setup. They are made at once, so that sizes are known before `run`.
+
+    Args:
+        setup: The specifications.
+        options: Of these, `max_memory`, `verbose`, `root` and `allow_unconverged` apply.
+        data: What stands in for the content of the setup's file, such as one frame of a scan.
+
+    Attributes:
+        mf: The SCF object.
+        mc: The CAS object, or None.
+    """
+
+    def __init__(self, setup: Setup, options: Options, data: Input | None = None) -> None:
+        self._setup = setup
+        self._options = options
+        self._data = read_input(setup.molecule.file) if data is None else data
+        self.mf, self.mc = self._objects_from_file()
+        self._file_has_cas = self.mc is not None
+        has_space = self._file_has_cas or chooses_active_space(setup)
+        active_space.check_settings(setup, options.root, has_space=has_space)
+        if has_space and not self._file_has_cas:
+            self.mc = active_space.make_cas(self.mf, self._expected_size(), setup.cas)
+
+    @property
+    def reference(self) -> Any:
+        """The object that RPA starts from."""
+        return self.mc or self.mf
+
+    def _objects_from_file(self) -> tuple[Any, Any]:
+        data, setup, options = self._data, self._setup, self._options
+        if isinstance(data, Hamiltonian):
+            return model_hamiltonian.make_model_scf(data, setup, options), None
+        if isinstance(data, Wavefunction):
+            return stored_orbitals.make_objects(data, setup, options)
+        if len(data) > 1:
+            scan = in_words(python="lsrpa.scan", command="lsrpa scan")
+            raise InputError(
+                f"{setup.molecule.file} has {len(data)} frames. Use `{scan}`, or keep one frame."
+            )
+        return make_scf(molecule.from_geometry(data[0], setup.molecule, options), setup), None
+
+    def _expected_size(self) -> tuple[int, int]:
+        spec = self._setup.cas
+        guess = active_space.guess_avas_size(self.mf.mol, spec.avas) if spec.avas else (0, 0)
+        return spec.size or guess
+
+    def _converge_scf(self, mf: Any, start: np.ndarray | None) -> None:
+        converge_scf(mf, start, self._setup.scf)
+
+    def _run_afresh(self) -> None:
+        setup, options = self._setup, self._options
+        if isinstance(self._data, Wavefunction):
+            stored_cas = self.mc if self._file_has_cas else None
+            stored_orbitals.adopt(self._data, self.mf, stored_cas, setup, options)
+        elif isinstance(self._data, Hamiltonian):
+            model_hamiltonian.converge_model_scf(self.mf, setup.scf)
+        else:
+            self._converge_scf(self.mf, None)
+        if self.mc is not None and not self._file_has_cas:
+            following.check_orbitals_for(self.mc, options.allow_unconverged)
+            self.mc, start = active_space.choose_orbitals(self.mf, setup.cas)
+            active_space.run_cas(self.mc, start)
+
+    def _resize_active_space(self, solution: Solution) -> None:
+        """Until now, the size of an AVAS space was a guess."""
+        if self.mc is not None:
+            self.mc = active_space.make_cas(
+                self.mf, active_size(solution), self._setup.cas, fixed_orbitals=self._file_has_cas
+            )
+
+    def _make_room(self) -> None:
+        """Drop PySCF's integrals if memory is short. The Fock matrix can be built without them."""
+        limit = self._options.max_memory
+        if limit and resident() > _CROWDED * limit * MB and self.mf.mol.natm:
+            self.mf._eri = None
+            if hasattr(self.mf, "with_df"):
+                self.mf.with_df.reset()
+
+    def run(self, previous: Solution | None = None) -> None:
+        """Converge the objects; from the solution at a nearby geometry, if there is one."""
+        allow_unconverged = self._options.allow_unconverged
+        if previous:
+            self._resize_active_space(previous)
+            following.continue_from(previous, self.reference, self._converge_scf, allow_unconverged)
+        else:
+            self._run_afresh()
+        check_finished(self.reference, allow_unconverged)
+        if self.mc is not None:
+            active_space.check_spin(self.mc, self._options.root)
+        self._make_room()
+
+    def run_or_restore(self) -> bool:
+        """`run`, as the first stage of the options' checkpoint if they name one.
+
+        Returns:
+            Whether the solution was in the checkpoint already.
+        """
+        if self._options.checkpoint is None:
+            self.run()
+            return False
+        checkpoint = Checkpoint(self._options.checkpoint)
+        if checkpoint.input_of("reference") and "orbitals" not in checkpoint:
+            raise checkpoint.refuse("was written from Python for a PySCF object, not for a file")
+        with self._setup.molecule.file.open("rb") as file:
+            content = hashlib.file_digest(file, "sha256").hexdigest()
+        checkpoint.claim("command", {"the input file": content} | stored_settings(self._setup))
+        if "orbitals" in checkpoint:
+            solution = checkpoint.load("orbitals", Solution)
+            self._resize_active_space(solution)
+            restore(self.reference, solution)
+            return True
+        self.run()
+        checkpoint.save("orbitals", with_ci_vectors(self.reference))
+        return False

@@ -1,0 +1,294 @@
+"""Frozen specifications of a reference. Each field is named like its flag of the command."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsrpa.driver.options import integer
+from lsrpa.errors import InputError, option, unknown_name
+from lsrpa.result import FrozenDict
+
+UNITS = ("angstrom", "bohr")
+MOST_STATES = 100
+#: Far beyond any ion, and small enough for PySCF's integers.
+_LARGEST_CHARGE = 10**6
+
+#: One name for all elements, or one for each, with "default" for the rest.
+BasisNames = str | Mapping[str, str]
+Check = Callable[[str, Any], Any]
+
+
+@dataclass(frozen=True)
+class Molecule:
+    """An input file, and what the file does not say.
+
+    Attributes:
+        file: A geometry, a file of orbitals, or an FCIDUMP.
+        basis: A name from PySCF's library, or a name by element, with "default" for the rest.
+        ecp: Core potentials, likewise. A basis that is made for one brings it.
+        charge: The total charge; by default 0.
+        spin: 2S, the number of unpaired electrons; by default 0.
+        unit: "angstrom", the default, or "bohr".
+        ghost: Atoms, counted from 1, that keep only their basis functions.
+        cartesian: Use Cartesian basis functions.
+        symmetry: True for the molecule's point group, or the name of a subgroup.
+    """
+
+    file: Path
+    basis: BasisNames | None = None
+    _: dataclasses.KW_ONLY
+    ecp: BasisNames | None = None
+    charge: int | None = None
+    spin: int | None = None
+    unit: str | None = None
+    ghost: Sequence[int] | None = None
+    cartesian: bool = False
+    symmetry: bool | str = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "file", _path("file", self.file))
+        _check_fields(
+            self,
+            basis=basis_names,
+            ecp=basis_names,
+            charge=lambda what, value: integer(what, value, -_LARGEST_CHARGE, _LARGEST_CHARGE),
+            spin=_count,
+            unit=_unit,
+            ghost=_counts,
+            cartesian=_switch,
+            symmetry=lambda what, value: value if isinstance(value, str) else _switch(what, value),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SCF:
+    """How the mean field is found.
+
+    Attributes:
+        xc: A functional, for Kohn-Sham orbitals; by default Hartree-Fock.
+        restricted: ROHF or ROKS for an open shell. An active space implies it.
+        unrestricted: UHF or UKS for a closed shell.
+        irrep_nelec: The electrons in some irreps, each a total or a pair (alpha, beta).
+        stability: Follow instabilities downhill.
+        x2c: Use the scalar-relativistic X2C Hamiltonian.
+        df_reference: Density-fit the reference too.
+        max_cycle: A limit on the iterations. Without one: 100, then second-order steps.
+    """
+
+    xc: str | None = None
+    restricted: bool = False
+    unrestricted: bool = False
+    irrep_nelec: Mapping[str, Any] | None = None
+    stability: bool = False
+    x2c: bool = False
+    df_reference: bool = False
+    max_cycle: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_fields(
+            self,
+            xc=_text,
+            restricted=_switch,
+            unrestricted=_switch,
+            irrep_nelec=lambda what, value: _by_irrep(what, value, _alpha_and_beta),
+            stability=_switch,
+            x2c=_switch,
+            df_reference=_switch,
+            max_cycle=_cycles,
+        )
+
+
+@dataclass(frozen=True)
+class CAS:
+    """An active space, and how it is solved. With neither `size` nor `avas` there is none,
+    unless the input file holds CAS orbitals.
+
+    Attributes:
+        size: Active (electrons, orbitals); by default those around the gap.
+        avas: Labels of atomic orbitals, such as "C 2pz", whose character the space takes.
+        active: With `size`: the SCF orbitals that are active, counted from 0.
+        active_irreps: With `size` and symmetry: the active orbitals of each irrep.
+        core_irreps: With `active_irreps`: the core orbitals of each irrep.
+        state_irrep: The irrep of the state.
+        casci: Do not optimise the orbitals.
+        states: Average over this many states. The option `root` picks one.
+        max_cycle: A limit on the CASSCF iterations; by default 100.
+    """
+
+    size: tuple[int, int] | None = None
+    _: dataclasses.KW_ONLY
+    avas: Sequence[str] | None = None
+    active: Sequence[int] | None = None
+    active_irreps: Mapping[str, int] | None = None
+    core_irreps: Mapping[str, int] | None = None
+    state_irrep: str | None = None
+    casci: bool = False
+    states: int | None = None
+    max_cycle: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_fields(
+            self,
+            size=_pair,
+            avas=_labels,
+            active=_counts,
+            active_irreps=lambda what, value: _by_irrep(what, value, _count),
+            core_irreps=lambda what, value: _by_irrep(what, value, _count),
+            state_irrep=_text,
+            casci=_switch,
+            states=lambda what, value: integer(what, value, 1, MOST_STATES),
+            max_cycle=_cycles,
+        )
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that decides a reference. The workflows take it in place of a PySCF object.
+
+    Attributes:
+        molecule: The input file, with its basis, charge and spin.
+        scf: The mean field; by default Hartree-Fock.
+        cas: The active space; by default none.
+    """
+
+    molecule: Molecule
+    scf: SCF = dataclasses.field(default_factory=SCF)
+    cas: CAS = dataclasses.field(default_factory=CAS)
+
+    def __post_init__(self) -> None:
+        for name, kind in (("molecule", Molecule), ("scf", SCF), ("cas", CAS)):
+            given = type(getattr(self, name))
+            if given is not kind:
+                raise InputError(f"{name} must be an lsrpa.{kind.__name__}, not {given.__name__}.")
+
+
+def chooses_active_space(setup: Setup) -> bool:
+    """Whether the setup names an active space, as opposed to finding one in its file."""
+    return bool(setup.cas.size or setup.cas.avas)
+
+
+def stored_settings(setup: Setup) -> dict[str, Any]:
+    """What decides the reference, by flag, as checkpoints and scans record it.
+
+    A setting that is off or zero is None, as is one that an older file does not know.
+    """
+    settings = {}
+    for spec in (setup.molecule, setup.scf, setup.cas):
+        for field in dataclasses.fields(spec):
+            if field.name not in ("file", "max_cycle"):
+                flag = "cas" if field.name == "size" else field.name.replace("_", "-")
+                settings[f"--{flag}"] = getattr(spec, field.name) or None
+    return settings
+
+
+def refuse_settings(setup: Setup, names: Iterable[str], kind_of_input: str) -> None:
+    """Refuse if any of the fields `names` is set, as they mean nothing for `kind_of_input`."""
+    values = vars(setup.molecule) | vars(setup.scf) | vars(setup.cas)
+    for name in names:
+        if values[name]:
+            raise InputError(f"{option(name)} does not apply to {kind_of_input}. Leave it out.")
+
+
+def basis_names(what: str, value: Any) -> BasisNames:
+    """`value`, if it is a name or a table of names, with the elements in PySCF's spelling."""
+    if not isinstance(value, Mapping):
+        return _library_name(what, value)
+    table = {}
+    for key, name in value.items():
+        element = _text(what, key).strip().capitalize()
+        table["default" if element in ("", "Default") else element] = _library_name(what, name)
+    return FrozenDict(table)
+
+
+def _check_fields(spec: Any, **checks: Check) -> None:
+    """Put each field that is not None in its standard form."""
+    for name, check in checks.items():
+        value = getattr(spec, name)
+        if value is not None:
+            object.__setattr__(spec, name, check(option(name), value))
+
+
+def _library_name(what: str, name: Any) -> str:
+    """PySCF would read anything but a plain name as a basis file, and evaluate parts of it."""
+    is_plain = isinstance(name, str) and re.fullmatch(r"[\w+*(),.@ -]{1,60}", name, re.ASCII)
+    if not is_plain or Path(name.split("@")[0].removeprefix("unc")).is_file():
+        raise InputError(
+            f"{what} must be a name from PySCF's library, or one for each element, not {name!r}."
+        )
+    return name
+
+
+def _path(what: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{what} must be a path, not {value!r}.")
+    return Path(value)
+
+
+def _text(what: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{what} must be text, not {value!r}.")
+    return value
+
+
+def _switch(what: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _unit(what: str, value: Any) -> str:
+    if _text(what, value).lower() not in UNITS:
+        raise unknown_name("unit", value, UNITS)
+    return value.lower()
+
+
+def _count(what: str, value: Any) -> int:
+    return integer(what, value, 0)
+
+
+def _cycles(what: str, value: Any) -> int:
+    return integer(what, value, 1)
+
+
+def _items(what: str, value: Any) -> tuple[Any, ...]:
+    if not isinstance(value, Iterable) or isinstance(value, str | bytes | Mapping):
+        raise InputError(f"{what} must be a list, not {value!r}.")
+    return tuple(value)
+
+
+def _counts(what: str, value: Any) -> tuple[int, ...]:
+    return tuple(_count(f"Each of {what}", item) for item in _items(what, value))
+
+
+def _pair(what: str, value: Any) -> tuple[int, ...]:
+    counts = _counts(what, value)
+    if len(counts) != 2:
+        raise InputError(f"{what} must be two integers, not {value!r}.")
+    return counts
+
+
+def _labels(what: str, value: Any) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return (value,)
+    return tuple(_text(f"Each of {what}", item) for item in _items(what, value))
+
+
+def _alpha_and_beta(what: str, value: Any) -> tuple[int, ...]:
+    if isinstance(value, Iterable):
+        return _pair(what, value)
+    total = _count(what, value)
+    return total - total // 2, total // 2
+
+
+def _by_irrep(what: str, value: Any, check: Check) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a dictionary by irrep, not {value!r}.")
+    return FrozenDict({_text(what, irrep): check(what, item) for irrep, item in value.items()})

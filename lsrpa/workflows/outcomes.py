@@ -1,0 +1,109 @@
+"""Run several methods on one reference, so that one's failure does not stop the others."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lsrpa.driver.options import Options
+from lsrpa.errors import InputError, InstabilityError
+from lsrpa.methods.registry import in_running_order
+from lsrpa.result import Result
+from lsrpa.workflows.rpa import RPA
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What came of one method.
+
+    Attributes:
+        method: Its name.
+        result: Its result, or None if it failed.
+        error: Why it, or its series, failed; else None.
+        orders: The energies by order, if they were asked for. An unstable method has them too.
+    """
+
+    method: str
+    result: Result | None = None
+    error: InputError | InstabilityError | None = None
+    orders: dict[int, float] | None = None
+
+    @property
+    def status(self) -> str:
+        """One of "ok", "unstable" and "refused"."""
+        if self.error is None:
+            return "ok"
+        return "unstable" if isinstance(self.error, InstabilityError) else "refused"
+
+
+def checked_options(
+    methods: str | Iterable[str], options: dict[str, Any]
+) -> tuple[list[str], Options]:
+    """The methods, each once, and the options that they share. All are checked before any work."""
+    if "method" in options:
+        raise InputError("Give the methods as the second argument, `methods`.")
+    shared = Options().replace(**options)
+    asked = list(methods) if isinstance(methods, Iterable) else [methods]
+    if isinstance(methods, str):
+        asked = [methods]
+    if not asked:
+        raise InputError("Give at least one method.")
+    each = [shared.replace(method=method) for method in asked]
+    for one in each:
+        one.check_together()
+    return list(dict.fromkeys(one.method for one in each)), shared
+
+
+def with_notes(result: Result, notes: Sequence[str]) -> Result:
+    """The result, with the warnings of its reference's set-up before its own."""
+    return dataclasses.replace(result, warnings=tuple(dict.fromkeys([*notes, *result.warnings])))
+
+
+def _run(calc: RPA, method: str, notes: Sequence[str]) -> Outcome:
+    try:
+        result = calc.run(method=method).result
+    except (InputError, InstabilityError) as error:
+        return Outcome(method, error=error.with_traceback(None))  # it would hold large arrays
+    assert result is not None
+    return Outcome(method, with_notes(result, notes))
+
+
+def _with_orders(outcome: Outcome, calc: RPA, highest: int) -> Outcome:
+    try:
+        return dataclasses.replace(outcome, orders=calc.orders(highest))
+    except (InputError, InstabilityError) as error:
+        return dataclasses.replace(outcome, error=outcome.error or error.with_traceback(None))
+
+
+def run_methods(
+    calc: RPA, methods: Sequence[str], notes: Sequence[str], orders: int | None = None
+) -> Iterator[Outcome]:
+    """The outcome of each method, in the order that lets them share the most.
+
+    Args:
+        calc: The calculation, with all options set.
+        methods: Their names.
+        notes: Warnings from the reference's set-up, for each result to carry.
+        orders: Also find the energies of orders 2 to this.
+    """
+    for method in in_running_order(methods):
+        outcome = _run(calc, method, notes)
+        if orders and outcome.status != "refused":
+            outcome = _with_orders(outcome, calc, orders)
+        yield outcome
+
+
+def as_json(outcomes: Iterable[Outcome]) -> dict[str, Any]:
+    """The lists `results` and `failures` of the JSON documents."""
+    results = []
+    failures = []
+    for outcome in outcomes:
+        series = {"orders": outcome.orders} if outcome.orders else {}
+        if outcome.result is not None:
+            results.append(outcome.result.to_dict() | series)
+        if outcome.error is not None:
+            failure = {"method": outcome.method, "status": outcome.status}
+            failures.append(failure | {"message": str(outcome.error)} | series)
+    return {"results": results, "failures": failures}

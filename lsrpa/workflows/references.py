@@ -1,0 +1,117 @@
+"""The first step of every workflow: from a `Setup` to a converged reference."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from lsrpa.driver.forecast import Forecast, forecast
+from lsrpa.driver.options import Options
+from lsrpa.errors import InputError, LsrpaWarning
+from lsrpa.io.inputs import Input
+from lsrpa.runtime.processes import Processes
+from lsrpa.setup.reference_run import ReferenceRun
+from lsrpa.setup.solution import Solution
+from lsrpa.setup.specs import Setup
+from lsrpa.workflows.listener import listener
+
+
+@contextmanager
+def noting_warnings(notes: list[str], *, prefix: str = "") -> Iterator[None]:
+    """Add lsrpa's warnings in this block to `notes`. At its end they are raised, after `prefix`."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", LsrpaWarning)
+            yield
+    finally:
+        for warning in caught:
+            text = str(warning.message)
+            if warning.category is not LsrpaWarning:
+                warnings.warn_explicit(text, warning.category, warning.filename, warning.lineno)
+            elif text not in notes:
+                notes.append(text)
+                warnings.warn(prefix + text, LsrpaWarning, stacklevel=3)
+
+
+class PendingReference:
+    """A workflow's reference: the user's own PySCF object, or one still to be run from a setup.
+
+    Args:
+        source: That object, or the `Setup`.
+        options: The workflow's options.
+        data: What stands in for the content of the setup's file.
+
+    Attributes:
+        notes: The warnings of the set-up so far.
+    """
+
+    def __init__(self, source: Any, options: Options, data: Input | None = None) -> None:
+        self.notes: list[str] = []
+        self._source = source
+        self._options = options
+        self._run: ReferenceRun | None = None
+        if isinstance(source, Setup):
+            with noting_warnings(self.notes):
+                self._run = ReferenceRun(source, options, data)
+
+    @property
+    def pyscf_object(self) -> Any:
+        """The SCF or CAS object, as far as it has been run."""
+        return self._source if self._run is None else self._run.reference
+
+    def forecast(
+        self, methods: Sequence[str], processes: Processes | None = None, **changes: Any
+    ) -> Forecast:
+        """Sizes and memory for `methods`, with some options changed."""
+        options = self._options.replace(**changes)
+        return forecast(self.pyscf_object, options, methods, processes or Processes())
+
+    def refuse_if_none_can_run(
+        self, methods: Sequence[str], processes: Processes | None = None, **changes: Any
+    ) -> None:
+        """Spare the user a reference calculation that no method can follow."""
+        if self._run is None:
+            return
+        refusals = [plan.refusal for plan in self.forecast(methods, processes, **changes).plans]
+        if all(refusals):
+            raise InputError(refusals[0])
+
+    def converge(self, previous: Solution | None = None) -> Any:
+        """The converged object. `previous` is the solution at a nearby geometry, to start from."""
+        if self._run is not None:
+            with noting_warnings(self.notes):
+                if previous is not None:
+                    self._run.run(previous)
+                elif self._run.run_or_restore():
+                    listener().remark(f"continuing from {self._options.checkpoint}")
+        return self.pyscf_object
+
+
+def check_is_setup(setup: Any) -> None:
+    """Refuse anything else, where a PySCF object would not do."""
+    if not isinstance(setup, Setup):
+        raise InputError(
+            f"Pass an lsrpa.Setup, not a {type(setup).__name__} object: "
+            'lsrpa.Setup(lsrpa.Molecule("water.xyz", "cc-pvdz")).'
+        )
+
+
+def run_reference(setup: Setup, **options: Any) -> Any:
+    """Converge the reference that a setup describes.
+
+    Args:
+        setup: The molecule, SCF and active space.
+        options: Those of `RPA`. Only `max_memory`, `verbose`, `root`, `allow_unconverged` and
+            `checkpoint` matter here.
+
+    Returns:
+        PySCF's SCF object or, with an active space, its CASSCF or CASCI object.
+
+    Raises:
+        InputError: The setup cannot be used, or the reference does not converge.
+    """
+    check_is_setup(setup)
+    return PendingReference(setup, Options().replace(**options)).converge()

@@ -1,0 +1,104 @@
+"""The frequency integral beside the plasmon formula and the Riccati equation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from lsrpa.driver.options import CHOICES, VALIDATION_TOL
+from lsrpa.errors import InputError, InstabilityError, LsrpaWarning, option
+from lsrpa.io import report
+from lsrpa.workflows.outcomes import checked_options
+from lsrpa.workflows.references import PendingReference
+from lsrpa.workflows.rpa import RPA
+
+#: Rounding in the dense solvers can reach this, in Eh, whatever the tolerance.
+_TIGHTEST_THRESHOLD = 1e-8
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One method by each solver."""
+
+    method: str
+    e_corr: dict[str, float | None]  # by solver; None for an instability
+    verdict: str  # "agree", "disagree", or "unstable" if every solver says so
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The comparisons, and the `threshold` in Eh within which the solvers had to agree."""
+
+    threshold: float
+    comparisons: tuple[Comparison, ...]
+
+    def __str__(self) -> str:
+        header = ("method", *CHOICES["solver"], "freq. - plasmon", "ricc. - plasmon", "verdict")
+        table = report.table(header, [_row(comparison) for comparison in self.comparisons])
+        return f"Correlation energies in Eh; they must agree within {self.threshold:g}.\n{table}"
+
+
+def _row(comparison: Comparison) -> list[str]:
+    energies = comparison.e_corr
+    row = [comparison.method]
+    row += ["unstable" if energy is None else f"{energy:.10f}" for energy in energies.values()]
+    plasmon = energies["plasmon"]
+    for energy in (energies["frequency"], energies["riccati"]):
+        row.append("" if energy is None or plasmon is None else f"{energy - plasmon:.1e}")
+    return [*row, comparison.verdict]
+
+
+def _verdict(energies: list[float | None], threshold: float) -> str:
+    found = [energy for energy in energies if energy is not None]
+    if not found:
+        return "unstable"
+    if len(found) == len(energies) and max(found) - min(found) <= threshold:
+        return "agree"
+    return "disagree"
+
+
+def _compare(calc: RPA, method: str, threshold: float) -> Comparison:
+    energies: dict[str, float | None] = {}
+    for solver in CHOICES["solver"]:
+        try:
+            energies[solver] = calc.run(method=method, solver=solver).e_corr
+        except InstabilityError as error:
+            energies[solver] = None
+            warnings.warn(f"{method}: {error}", LsrpaWarning, stacklevel=2)
+    return Comparison(method, energies, _verdict(list(energies.values()), threshold))
+
+
+def validate(
+    reference: Any,
+    methods: str | Iterable[str] = "drpa",
+    *,
+    tol: float = VALIDATION_TOL,
+    **options: Any,
+) -> Validation:
+    """Solve each method with all three solvers, on the same integrals and spectra.
+
+    Args:
+        reference: A `Setup`, or a PySCF object that has been run.
+        methods: One name or several.
+        tol: For each solver. They must agree within twice this, or 1e-8 Eh if that is larger.
+        options: Those of `RPA`, but for `solver`.
+
+    Returns:
+        The energies and a verdict for each method. Printed, it is a table.
+
+    Raises:
+        InputError: The input cannot be used, or the dense solvers do not fit in memory.
+    """
+    if "solver" in options:
+        raise InputError("A validation runs every solver. Leave `solver` out.")
+    names, shared = checked_options(methods, options | {"tol": tol})
+    pending = PendingReference(reference, shared)
+    for plan in pending.forecast(names, solver="riccati").plans:  # it needs the most memory
+        if plan.refusal:
+            no_remedy_here = f"use {option('solver', 'frequency')}"
+            raise InputError(plan.refusal.replace(no_remedy_here, "validate on a smaller molecule"))
+    calc = RPA(pending.converge(), tol=tol, **options)
+    threshold = max(_TIGHTEST_THRESHOLD, 2 * shared.tol)
+    return Validation(threshold, tuple(_compare(calc, name, threshold) for name in names))
