@@ -10,8 +10,16 @@ from pathlib import Path
 
 import h5py
 
+from lsrpa.errors import InputError
 from lsrpa.io import chk, text
 from lsrpa.io.fcidump import Hamiltonian, read_fcidump
+from lsrpa.io.geometries.gaussian import read_gaussian
+from lsrpa.io.geometries.mol2 import read_mol2
+from lsrpa.io.geometries.orca import read_orca
+from lsrpa.io.geometries.pdb import read_pdb
+from lsrpa.io.geometries.sdf import read_sdf
+from lsrpa.io.geometries.turbomole import read_turbomole
+from lsrpa.io.geometries.zmatrix import read_zmatrix
 from lsrpa.io.molden import read_molden
 from lsrpa.io.wavefunction import Wavefunction
 from lsrpa.io.xyz import Geometry, read_xyz
@@ -42,10 +50,26 @@ class Format:
     suffixes: tuple[str, ...]
 
 
-#: The first format whose mark is found reads the file.
+#: Link 0 commands, the route, and later the charge and multiplicity or a checkpoint's name.
+_GAUSSIAN_MARK = r"\A(?:[%!].*\n)*#[\s\S]*?(?:^[+-]?\d+[\s,;]+\d|geom\S*check)"
+#: A charge and a multiplicity, or an atom alone and then one with a neighbour and a length.
+_ZMATRIX_MARK = r"\A(?:[+-]?\d+[ \t,;]+\d+\n[a-z]|[a-z]\w*\n[a-z]\w*(?:[ \t,;]+[\w.]+){2,3}$)"
+#: The number of atoms, or a label and three numbers.
+_XYZ_MARK = r"\A(?:\+?\d+[ \t,;]*$|[^\s,;#!%]+(?:[ \t,;]+[-+.\d][^\s,;]*){3})"
+
+#: The first format whose mark is found reads the file. A title can look like another format's
+#: first line, so formats that start with one come early.
 FORMATS = (
+    Format("SDF", read_sdf, r"^[\d \t]+V[23]000$", (".sdf", ".sd", ".mol")),
     Format("FCIDUMP", read_fcidump, r"\A[&$]\s*fci", (".fcidump",)),
     Format("Molden", read_molden, r"\A\[", (".molden",)),
+    Format("mol2", read_mol2, r"^@<TRIPOS>", (".mol2",)),
+    Format("Turbomole coord", read_turbomole, r"^\$coord\b", (".coord", ".tmol")),
+    Format("XYZ", read_xyz, _XYZ_MARK, (".xyz", ".extxyz")),
+    Format("PDB", read_pdb, r"\AHEADER\s|^(?:ATOM\s+|HETATM\s*)\d", (".pdb", ".ent")),
+    Format("ORCA input", read_orca, r"^\*\s*(?:xyz|int|gzmt|pdbfile)\w*\s", ()),
+    Format("Gaussian input", read_gaussian, _GAUSSIAN_MARK, (".gjf", ".com", ".gau")),
+    Format("Z-matrix", read_zmatrix, _ZMATRIX_MARK, (".zmat", ".zmt", ".gzmat")),
 )
 
 
@@ -63,7 +87,13 @@ def _reader(path: Path) -> Callable[[Path], Input]:
     for candidate in FORMATS:
         if path.suffix.lower() in candidate.suffixes:
             return candidate.read
-    return read_xyz
+    if not head:
+        raise InputError(f"{path} is empty.")
+    names = ", ".join(sorted((candidate.name for candidate in FORMATS), key=str.lower))
+    raise InputError(
+        f"{path} is in no format that lsrpa knows: it starts with {text.quoted(head)}. "
+        f"Convert it to one of these: {names}, or a PySCF checkpoint."
+    )
 
 
 def read_input(path: Path) -> Input:

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import re
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from lsrpa.errors import InputError, LsrpaWarning
+from lsrpa.errors import InputError
 from lsrpa.io import text
 from lsrpa.io.geometries import model
+from lsrpa.io.geometries.comment import with_statements
 from lsrpa.io.geometries.model import GHOST, MAX_BYTES, MAX_FRAMES, Atom, Geometry, Row
 
 __all__ = ["GHOST", "MAX_FRAMES", "Geometry", "read_xyz"]
 
 #: An element and three coordinates.
 _ATOM_FIELDS = 4
-_LATTICE = re.compile(r"\blattice\s*=", re.IGNORECASE)
-_NOT_PERIODIC = re.compile(r'pbc="?F\w* F\w* F', re.IGNORECASE)
 #: Such as Properties=species:S:1:pos:R:3. Each entry is a name, a type and a number of columns.
 _PROPERTIES = re.compile(
     r'\bproperties\s*=\s*"?((?:\w{1,80}:[SRIL]:\d{1,3}:?)+)', re.IGNORECASE | re.ASCII
@@ -66,12 +64,6 @@ def _atom_count(line: str) -> int | None:
     return text.count(fields[0]) if len(fields) == 1 else None
 
 
-def _warn_of_lattice(path: Path, comment: str) -> None:
-    if _LATTICE.search(comment) and not _NOT_PERIODIC.search(comment):
-        message = f"{path} has a lattice, which is ignored: lsrpa treats molecules."
-        warnings.warn(message, LsrpaWarning, stacklevel=2)
-
-
 def _columns(path: Path, comment: Row) -> _Columns:
     """The columns that the comment line of an extended XYZ file declares, or the usual ones."""
     declared = _PROPERTIES.search(comment.content)
@@ -95,9 +87,9 @@ def _frame_without_header(path: Path, rows: list[Row]) -> Geometry:
 
 
 def _frame(path: Path, comment: Row, rows: list[Row], columns: _Columns) -> Geometry:
-    _warn_of_lattice(path, comment.content)
     hint = f" Is the count in line {comment.line - 1} too high?"
-    return model.assemble(path, [_atom(path, row, columns, hint) for row in rows])
+    geometry = model.assemble(path, [_atom(path, row, columns, hint) for row in rows])
+    return with_statements(path, geometry, comment.content)
 
 
 def _frames_with_headers(path: Path, rows: list[Row]) -> list[Geometry]:

@@ -61,8 +61,52 @@ def test_ghosts(tmp_path, label):
 
 
 def test_a_lattice_is_not_ignored_in_silence(tmp_path):
-    with pytest.warns(lsrpa.LsrpaWarning, match="lattice"):
-        read(tmp_path, CLEAN.replace("water", 'Lattice="9 0 0 0 9 0 0 0 9"'))
+    (frame,) = read(tmp_path, CLEAN.replace("water", 'Lattice="9 0 0 0 9 0 0 0 9"'))
+    assert "has a lattice" in frame.cautions[0]
+
+
+@pytest.mark.parametrize(
+    ("comment", "charge", "spin", "is_guess"),
+    [
+        ("0 1", 0, 0, False),
+        ("0 3", 0, 2, True),
+        ("-1,2", -1, 1, True),
+        ("charge=1 multiplicity=2 Angstrom; from a paper", 1, 1, False),
+        ("Charge: -2, Mult: 3", -2, 2, False),
+        ("charge 2+", 2, None, True),
+        ('energy=-76.1 charge="1.0" uhf=1', 1, 1, False),
+        ("charge=0 spin=0", 0, 0, False),
+        ("charge=0 spin=2", 0, 2, True),  # as PySCF means it
+        ("charge=0 spin=3", 0, 2, True),  # as a multiplicity
+        ("charge=1 spin=2", 1, 1, True),
+        ("charge=1 spin=0.5", 1, 1, True),
+        ("0 2", None, None, False),  # water has no doublet
+        ("12 5", None, None, False),
+        ("UHF 6-31G, step 0 3", None, None, False),
+        ('charge="0.4 -0.2 -0.2" partial_charge=1 charge_O=-1', None, None, False),
+        ("Mulliken charge=-0.33", None, None, False),
+    ],
+)
+def test_charge_and_spin_in_the_comment(tmp_path, comment, charge, spin, is_guess):
+    (frame,) = read(tmp_path, CLEAN.replace("water", comment))
+    assert (frame.charge, frame.spin, bool(frame.guessed_from)) == (charge, spin, is_guess)
+
+
+@pytest.mark.parametrize(
+    ("comment", "unit"),
+    [
+        ("bohr", "bohr"),
+        ("water, coordinates in Bohr", "bohr"),
+        ("units=bohr charge=0", "bohr"),
+        ("water (Angstrom)", "angstrom"),
+        ("R = 1.81 bohr", None),
+        ("gradient 1e-5 Eh/bohr", None),
+        ("converted from bohr", None),
+        ("R in bohr: 1.81", None),
+    ],
+)
+def test_unit_in_the_comment(tmp_path, comment, unit):
+    assert read(tmp_path, CLEAN.replace("water", comment))[0].unit == unit
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import numpy as np
 from pyscf.data.elements import ELEMENTS
 from scipy.spatial import KDTree
 
+from lsrpa.errors import InputError
 from lsrpa.io import text
 
 MAX_BYTES = 50_000_000
@@ -27,6 +28,7 @@ _SAME_PLACE = 0.05
 #: In either unit. A larger coordinate is a number from another column.
 _LARGEST_COORDINATE = 1e6
 
+_ATOMIC_NUMBERS = {symbol: number for number, symbol in enumerate(ELEMENTS)}
 _HYDROGEN_ISOTOPES = {"d": "H", "t": "H"}
 _SYMBOLS = {symbol.lower(): symbol for symbol in ELEMENTS[1:]} | _HYDROGEN_ISOTOPES
 #: ghost-C, X-C and @C; Gh(C).
@@ -45,6 +47,9 @@ class Geometry:
         unit: `ANGSTROM` or `BOHR`.
         charge: The total charge.
         spin: 2S, the number of unpaired electrons.
+        guessed_from: What the charge and spin were inferred from, if it could mean otherwise.
+        hinted_spin: The 2S of a word such as "triplet" in a title, which is too weak to be used.
+        cautions: Warnings for whoever computes with this geometry.
     """
 
     symbols: tuple[str, ...]
@@ -52,6 +57,9 @@ class Geometry:
     unit: str | None = None
     charge: int | None = None
     spin: int | None = None
+    guessed_from: str | None = None
+    hinted_spin: int | None = None
+    cautions: tuple[str, ...] = ()
 
 
 class Row(NamedTuple):
@@ -69,9 +77,32 @@ class Atom(NamedTuple):
     position: Sequence[float]
 
 
-def read_rows(path: Path) -> list[Row]:
-    """Every line of a geometry file, the blank ones too."""
-    return [Row(*numbered) for numbered in enumerate(text.lines(path, MAX_BYTES), start=1)]
+def read_rows(path: Path, comment_marks: str = "", limit: int | None = None) -> list[Row]:
+    """The stripped lines of a file, the blank ones too.
+
+    Args:
+        path: The file.
+        comment_marks: Characters that start a comment. A line with nothing else is left out.
+        limit: The largest size in bytes; by default `MAX_BYTES`.
+    """
+    rows = []
+    for line, whole in enumerate(text.lines(path, limit or MAX_BYTES), start=1):
+        content = whole
+        for mark in comment_marks:
+            content = content.partition(mark)[0]
+        if content.strip() or content == whole:
+            rows.append(Row(line, content.strip()))
+    return rows
+
+
+def atomic_number(symbol: str) -> int:
+    """The nuclear charge of an element, or of the element that a ghost stands for."""
+    return _ATOMIC_NUMBERS[symbol.removeprefix(GHOST)]
+
+
+def protons(geometry: Geometry) -> int:
+    """The total nuclear charge, to which ghosts add nothing."""
+    return sum(atomic_number(symbol) for symbol in geometry.symbols if not symbol.startswith(GHOST))
 
 
 def element(label: str) -> str | None:
@@ -82,10 +113,10 @@ def element(label: str) -> str | None:
     if ghost:
         label = ghost[1] or ghost[2]
         prefix = GHOST
-    atomic_number = text.number(label)
-    if atomic_number is not None:
-        if atomic_number.is_integer() and 1 <= atomic_number < len(ELEMENTS):
-            return prefix + ELEMENTS[int(atomic_number)]
+    number = text.number(label)
+    if number is not None:
+        if number.is_integer() and 1 <= number < len(ELEMENTS):
+            return prefix + ELEMENTS[int(number)]
         return None
     match = _ATOM_LABEL.fullmatch(label)
     if match is None or match[1] not in _SYMBOLS:
@@ -111,6 +142,24 @@ def checked_coordinate(path: Path, line: int, field: str) -> float:
     return value
 
 
+def checked_integer(path: Path, line: int, field: str) -> int:
+    """The value of a whole number of either sign. Anything else is refused."""
+    value = text.integer(field)
+    if value is None:
+        raise text.fault(path, line, f"{text.quoted(field)} is not a whole number.")
+    return value
+
+
+def checked_charge_and_spin(
+    path: Path, line: int, charge: str, multiplicity: str
+) -> tuple[int, int]:
+    """The charge and 2S, from the fields that give the charge and 2S + 1."""
+    spin = checked_integer(path, line, multiplicity) - 1
+    if spin < 0:
+        raise text.fault(path, line, "the multiplicity must be 1 or more: 1 is a singlet.")
+    return checked_integer(path, line, charge), spin
+
+
 def checked_atom(path: Path, line: int, label: str, fields: Sequence[str]) -> Atom:
     """The atom with this label, at the three coordinates in `fields`."""
     symbol = checked_element(path, line, label)
@@ -129,6 +178,21 @@ def check_frame_count(path: Path, line: int, count: int) -> None:
         raise text.fault(path, line, f"more than {MAX_FRAMES} frames. Split the file.")
 
 
+def lattice_caution(path: Path) -> str:
+    """The warning for a periodic structure."""
+    return f"{path} has a lattice, which is ignored: lsrpa treats molecules."
+
+
+def first_job_caution(path: Path) -> str:
+    """The warning for an input file with several jobs."""
+    return f"{path} has several jobs. The molecule is that of the first."
+
+
+def environment_caution(path: Path) -> str:
+    """The warning for an input file that puts its molecule among charges or in a field."""
+    return f"The point charges or the field that {path} asks for are ignored."
+
+
 def assemble(
     path: Path,
     atoms: Sequence[Atom],
@@ -136,8 +200,11 @@ def assemble(
     unit: str | None = None,
     charge: int | None = None,
     spin: int | None = None,
+    cautions: Sequence[str] = (),
 ) -> Geometry:
-    """The geometry of one or more atoms. Two in the same place are refused."""
+    """The geometry of these atoms. None at all, or two in the same place, are refused."""
+    if not atoms:
+        raise InputError(f"{path} has no atoms. Check that it is the right file.")
     coords = np.array([atom.position for atom in atoms], dtype=float)
     # The two nearest to each atom: itself, and its neighbour.
     distances, nearest = KDTree(coords).query(coords, k=2)
@@ -146,4 +213,5 @@ def assemble(
         first, second = sorted(nearest[closest])
         problem = f"this atom is in the same place as that of line {atoms[first].line}. Remove one."
         raise text.fault(path, atoms[second].line, problem)
-    return Geometry(tuple(atom.symbol for atom in atoms), coords, unit, charge, spin)
+    symbols = tuple(atom.symbol for atom in atoms)
+    return Geometry(symbols, coords, unit, charge, spin, cautions=tuple(dict.fromkeys(cautions)))

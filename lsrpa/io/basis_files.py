@@ -1,0 +1,271 @@
+"""Basis sets and core potentials in NWChem's or Gaussian's text, as arrays in PySCF's layout."""
+
+from __future__ import annotations
+
+import re
+from collections import deque
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from lsrpa.errors import InputError
+from lsrpa.io import text
+from lsrpa.io.geometries import model
+from lsrpa.io.geometries.model import Row
+
+#: The largest sets of the Basis Set Exchange, with all their elements, have a few MB.
+MAX_BYTES = 20_000_000
+#: libcint's limit for the primitives, and for the contractions, of one shell.
+MAX_PRIMITIVES = 64
+
+#: After i, Gaussian's letters go on with j, and NWChem's with k.
+_NWCHEM_LETTERS = "spdfghikl"
+_GAUSSIAN_LETTERS = "spdfghijk"
+#: PySCF's angular momentum for the local part of a core potential, and its highest for the rest.
+_LOCAL_PART = -1
+_HIGHEST_PROJECTOR = 5
+#: PySCF keeps a list of terms for each power of r, from r^(0-2) to r^(6-2).
+_POWERS = 7
+_GAUSSIAN_SEPARATOR = "****"
+_GAUSSIAN_ELEMENTS = re.compile(r"(?:-?[a-z]{1,3}\s+)+0", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class BasisFile:
+    """The content of a basis file.
+
+    Attributes:
+        shells: By element, a list of ``[l, [exponent, coefficient, ...], ...]``.
+        potentials: By element, ``[core electrons, [[l, terms by power of r], ...]]``.
+        cartesian: The file says that its functions are Cartesian.
+    """
+
+    shells: dict[str, list[Any]] = field(default_factory=dict)
+    potentials: dict[str, list[Any]] = field(default_factory=dict)
+    cartesian: bool = False
+
+
+@dataclass
+class _Lines:
+    """The lines that are still to be read, without comments and blank lines."""
+
+    path: Path
+    rows: deque[Row]
+    line: int = 0  # of the one taken last
+
+    def take(self) -> list[str]:
+        if not self.rows:
+            raise self.fault("the file ends too soon. Check that it is whole.")
+        row = self.rows.popleft()
+        self.line = row.line
+        return row.content.lower().split()
+
+    def numbers_follow(self) -> bool:
+        return bool(self.rows) and self.rows[0].content[0] in "0123456789+-.,"
+
+    def take_numbers(self) -> list[float]:
+        numbers = []
+        for word in self.take():
+            value = text.number(word)
+            if value is None:
+                raise self.fault(f"{text.quoted(word)} is not a number.")
+            numbers.append(value)
+        return numbers
+
+    def take_table(self) -> list[list[float]]:
+        table = []
+        while self.numbers_follow():
+            table.append(self.take_numbers())
+        return table
+
+    def element(self, word: str) -> str:
+        if not word.isalpha():
+            raise self.fault(f"{text.quoted(word)} is not an element. Use its plain symbol.")
+        return model.checked_element(self.path, self.line, word)
+
+    def count(self, word: str) -> int:
+        value = text.count(word)
+        if value is None:
+            raise self.fault(f"{text.quoted(word)} is not a whole number.")
+        return value
+
+    def fault(self, problem: str) -> InputError:
+        return text.fault(self.path, self.line, problem)
+
+    def unexpected(self, wanted: str, words: list[str]) -> InputError:
+        return self.fault(
+            f"expected {wanted}, but found {text.quoted(' '.join(words))}. "
+            "Basis files are read in NWChem's or Gaussian's format."
+        )
+
+
+def _shells(lines: _Lines, kind: str, table: list[list[float]], letters: str) -> list[Any]:
+    """The shell with these primitives, or the two of an SP shell."""
+    widths = {len(primitive) for primitive in table}
+    if len(widths) != 1 or min(widths) < 2:
+        raise lines.fault("each line of a shell needs an exponent and as many coefficients.")
+    if max(len(table), max(widths) - 1) > MAX_PRIMITIVES:
+        raise lines.fault(f"a shell may have at most {MAX_PRIMITIVES} primitives and contractions.")
+    exponents, *contractions = zip(*table, strict=True)
+    if min(exponents) <= 0 or not all(any(contraction) for contraction in contractions):
+        raise lines.fault(
+            "a shell needs positive exponents, and coefficients that are not all zero."
+        )
+    if kind == "sp":
+        if len(contractions) != 2:
+            raise lines.fault("an SP shell needs two coefficients for each exponent.")
+        s_part = [[exponent, s] for exponent, s, _ in table]
+        p_part = [[exponent, p] for exponent, _, p in table]
+        return [[0, *s_part], [1, *p_part]]
+    return [[letters.index(kind), *table]]
+
+
+def _is_shell_kind(word: str, letters: str) -> bool:
+    return word == "sp" or (len(word) == 1 and word in letters)
+
+
+def _potential_part(lines: _Lines, momentum: int, table: list[list[float]]) -> list[Any]:
+    """One angular momentum of a core potential, from rows of power, exponent and coefficient."""
+    if momentum > _HIGHEST_PROJECTOR:
+        raise lines.fault("PySCF has no core potentials beyond h projectors.")
+    by_power: list[list[list[float]]] = [[] for _ in range(_POWERS)]
+    for term in table:
+        if len(term) != 3 or term[0] not in range(_POWERS) or term[1] < 0:
+            raise lines.fault(
+                f"each term of a core potential needs a power from 0 to {_POWERS - 1}, "
+                "an exponent and a coefficient."
+            )
+        power, exponent, coefficient = term
+        if coefficient != 0:
+            by_power[int(power)].append([exponent, coefficient])
+    return [momentum, by_power]
+
+
+def _start_potential(lines: _Lines, content: BasisFile, element: str, core: str) -> list[Any]:
+    """Enter an element's potential, and return the list that its parts go into."""
+    if element in content.potentials:
+        raise lines.fault(f"a second core potential for {element}. Keep one.")
+    if lines.count(core) > model.atomic_number(element):
+        raise lines.fault(f"{element} does not have {core} electrons.")
+    content.potentials[element] = [lines.count(core), []]
+    return content.potentials[element][1]
+
+
+def _read_nwchem_potentials(lines: _Lines, content: BasisFile) -> None:
+    while (words := lines.take()) != ["end"]:
+        if len(words) == 3 and words[1] == "nelec":
+            _start_potential(lines, content, lines.element(words[0]), words[2])
+            continue
+        if len(words) != 2 or words[1] not in ("ul", *_NWCHEM_LETTERS):
+            raise lines.unexpected("a line such as `I nelec 28`, `I ul` or `I S`", words)
+        element = lines.element(words[0])
+        if element not in content.potentials:
+            raise lines.fault(f"give `{element} nelec` before the terms of its potential.")
+        momentum = _LOCAL_PART if words[1] == "ul" else _NWCHEM_LETTERS.index(words[1])
+        content.potentials[element][1].append(_potential_part(lines, momentum, lines.take_table()))
+
+
+def _read_nwchem(lines: _Lines) -> BasisFile:
+    content = BasisFile()
+    header: list[str] | None = None
+    is_open = False
+    while lines.rows:
+        words = lines.take()
+        if words[0] == "basis":
+            if header not in (None, words):
+                raise lines.fault("a second basis. Keep one in each file.")
+            header = words
+            is_open = True
+        elif words == ["end"]:
+            is_open = False
+        elif words[0] == "ecp":
+            _read_nwchem_potentials(lines, content)
+        elif words[0] == "so":  # spin-orbit terms do not act on real orbitals
+            while lines.take() != ["end"]:
+                pass
+        elif len(words) == 2 and _is_shell_kind(words[1], _NWCHEM_LETTERS):
+            shells = content.shells.setdefault(lines.element(words[0]), [])
+            shells += _shells(lines, words[1], lines.take_table(), _NWCHEM_LETTERS)
+        else:
+            raise lines.unexpected("an element and a shell, such as `H S`", words)
+    if is_open:
+        raise lines.fault("the BASIS block has no END. Check that the file is whole.")
+    return BasisFile(content.shells, content.potentials, "cartesian" in (header or ()))
+
+
+def _read_gaussian_shells(lines: _Lines, words: list[str]) -> list[Any]:
+    """The shells up to the next ****. `words` is the line that starts the first."""
+    shells = []
+    while words != [_GAUSSIAN_SEPARATOR]:
+        scale = text.number(words[2]) if len(words) in (3, 4) else None
+        if scale is None or not _is_shell_kind(words[0], _GAUSSIAN_LETTERS):
+            raise lines.unexpected("a shell such as `S 3 1.00`, or ****", words)
+        declared = lines.count(words[1])
+        table = lines.take_table()
+        if len(table) != declared:
+            raise lines.fault(f"this shell declares {declared} primitives, but has {len(table)}.")
+        for primitive in table:
+            primitive[0] *= scale * scale
+        shells += _shells(lines, words[0], table, _GAUSSIAN_LETTERS)
+        words = lines.take()
+    return shells
+
+
+def _read_gaussian_potential(lines: _Lines, highest: int) -> list[Any]:
+    """The local part comes first, and then s, p and so on. Each has a title and a count."""
+    parts = []
+    for momentum in range(_LOCAL_PART, highest):
+        lines.take()
+        declared = lines.count(lines.take()[0])
+        table = [lines.take_numbers() for _ in range(declared)]
+        parts.append(_potential_part(lines, momentum, table))
+    return parts
+
+
+def _read_gaussian(lines: _Lines) -> BasisFile:
+    content = BasisFile()
+    while lines.rows:
+        words = lines.take()
+        if words == [_GAUSSIAN_SEPARATOR]:
+            continue
+        if len(words) < 2 or words[-1] != "0":
+            raise lines.unexpected("an element, as in `H 0`", words)
+        elements = [lines.element(word.removeprefix("-")) for word in words[:-1]]
+        if len(set(elements)) < len(elements):
+            raise lines.fault("an element is listed twice.")
+        words = lines.take()
+        # "I-ECP 3 28" is a name, the highest angular momentum, and the core electrons.
+        if len(words) == 3 and not _is_shell_kind(words[0], _GAUSSIAN_LETTERS):
+            targets = [_start_potential(lines, content, element, words[2]) for element in elements]
+            found = _read_gaussian_potential(lines, lines.count(words[1]))
+        else:
+            targets = [content.shells.setdefault(element, []) for element in elements]
+            found = _read_gaussian_shells(lines, words)
+        for target in targets:
+            target += found
+    return content
+
+
+def read_basis(path: Path) -> BasisFile:
+    """The shells and core potentials of a file, whose format is told from its first line.
+
+    Raises:
+        InputError: The file is faulty or too large. The message names the line.
+    """
+    rows = model.read_rows(path, comment_marks="#!", limit=MAX_BYTES)
+    lines = _Lines(path, deque(row for row in rows if row.content))
+    first = lines.rows[0].content if lines.rows else ""
+    is_gaussian = first == _GAUSSIAN_SEPARATOR or _GAUSSIAN_ELEMENTS.fullmatch(first)
+    content = _read_gaussian(lines) if is_gaussian else _read_nwchem(lines)
+    if not (content.shells or content.potentials):
+        raise InputError(f"{path} has no basis functions. Check that it is the right file.")
+    # PySCF's own parser orders both by angular momentum, and its code relies on that.
+    for shells in content.shells.values():
+        shells.sort(key=_angular_momentum)
+    for _, parts in content.potentials.values():
+        parts.sort(key=_angular_momentum)
+    return content
+
+
+def _angular_momentum(shell: list[Any]) -> int:
+    return shell[0]

@@ -1,0 +1,46 @@
+"""What PDB and mol2 files share: atoms that are named for a force field, and absent hydrogens."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from lsrpa.io import text
+from lsrpa.io.geometries import model
+from lsrpa.io.geometries.model import Atom
+
+#: In these residues, CA is the alpha carbon and HG a hydrogen.
+_AMINO_ACIDS = frozenset(
+    "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL "  # noqa: SIM905
+    "HID HIE HIP CYX ACE NME".split()
+)
+#: The elements whose atoms get a further letter in their name, as in CB and OW.
+_LETTERED = ("H", "C", "N", "O", "P", "S")
+_LETTERS = re.compile(r"\d*([A-Za-z]+)")
+
+
+def element_of_name(path: Path, line: int, name: str, residue: str) -> str:
+    """The element of an atom whose file gives only its name. An ambiguous name is refused."""
+    match = _LETTERS.match(name)
+    letters = match[1] if match else ""
+    initial = letters[:1].upper()
+    by_two_letters = model.element(letters) if len(letters) == 2 else None
+    if len(letters) == 1:
+        return model.checked_element(path, line, letters)
+    if by_two_letters is not None:
+        is_ion = letters.upper() == residue.upper().rstrip("+-0123456789")
+        if is_ion or letters.istitle() or initial not in _LETTERED or by_two_letters == "Cl":
+            return by_two_letters
+    if initial in _LETTERED and (by_two_letters is None or residue[:3].upper() in _AMINO_ACIDS):
+        return initial
+    problem = f"the name {text.quoted(name)} does not tell the element. Write the element as well."
+    raise text.fault(path, line, problem)
+
+
+def hydrogen_cautions(path: Path, atoms: Sequence[Atom]) -> list[str]:
+    """Crystal structures often come without their hydrogens."""
+    elements = {atom.symbol for atom in atoms}
+    if "H" in elements or not elements & {"C", "N", "O"}:
+        return []
+    return [f"{path} has no hydrogen atoms, and none are added. Check that it is complete."]

@@ -1,0 +1,209 @@
+"""MDL molfiles and SD files, V2000 and V3000. Each record is a frame."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from lsrpa.errors import InputError
+from lsrpa.io import text
+from lsrpa.io.geometries import model
+from lsrpa.io.geometries.model import Atom, Geometry, Row
+
+#: The name, the program and a comment come before the line of counts.
+_HEADER_LINES = 3
+_COUNTS = re.compile(r"[\d\s]{6,60}V([23])000\s*", re.IGNORECASE)
+#: In the program's line, after its name and the date.
+_DRAWING = re.compile(r".{20}2D", re.IGNORECASE)
+#: V2000 has fixed columns, but only a sign or a wide number ever makes its fields touch.
+_V2000_ATOM = re.compile(
+    r"\s*" + r"([+-]?\d{0,5}[.,]\d{4}|\S{1,30}(?=\s))\s*" * 3 + r"(?<=\s)([A-Za-z*]\S*)(.*)"
+)
+_CHARGE_OF_CODE = {1: 3, 2: 2, 3: 1, 5: -1, 6: -2, 7: -3}
+_RADICAL_CODE = 4
+_DOUBLET = 2
+# By the value of RAD: a singlet carbene, a doublet and a triplet.
+_UNPAIRED_OF_RADICAL = {1: 0, 2: 1, 3: 2}
+_UNBONDED_OF_RADICAL = {1: 2, 2: 1, 3: 2}
+_ORDER_OF_BOND_TYPE = {1: 1.0, 2: 2.0, 3: 3.0, 4: 1.5}
+#: Of the elements whose hydrogens a drawing leaves out.
+_VALENCE_ELECTRONS = {"C": 4, "N": 5, "O": 6, "P": 5, "S": 6}
+_OCTET = 8
+
+
+@dataclass
+class _Table:
+    """A connection table. The mappings are by an atom's number in the file."""
+
+    atoms: dict[int, Atom] = field(default_factory=dict)
+    charges: dict[int, int] = field(default_factory=dict)
+    radicals: dict[int, int] = field(default_factory=dict)
+    bonds: list[tuple[int, int, int]] = field(default_factory=list)  # two atoms and the type
+
+
+def _integers(path: Path, line: int, fields: list[str]) -> list[int]:
+    return [model.checked_integer(path, line, token.strip()) for token in fields]
+
+
+def _leading_integers(path: Path, row: Row, count: int) -> list[int]:
+    """The first fields of three columns each, which touch from 100 on."""
+    words = row.content.split()
+    if len(words) >= count and all(len(word) <= 3 for word in words[:count]):
+        return _integers(path, row.line, words[:count])
+    return _integers(path, row.line, [row.content[3 * k : 3 * k + 3] for k in range(count)])
+
+
+def _add_v2000_atom(path: Path, row: Row, table: _Table) -> None:
+    fields = row.content.split()
+    if len(fields) < 4 or text.number(fields[3]) is not None:
+        match = _V2000_ATOM.fullmatch(row.content)
+        if match is None:
+            found = text.quoted(row.content)
+            problem = f"expected three coordinates and an element, but found {found}."
+            raise text.fault(path, row.line, problem)
+        fields = [*match.groups()[:4], *match[5].split()]
+    number = len(table.atoms) + 1
+    table.atoms[number] = model.checked_atom(path, row.line, fields[3], fields[:3])
+    for code in _integers(path, row.line, fields[5:6]):  # the field before it is the isotope
+        table.charges[number] = _CHARGE_OF_CODE.get(code, 0)
+        if code == _RADICAL_CODE:
+            table.radicals[number] = _DOUBLET
+
+
+def _v2000(path: Path, counts: Row, body: list[Row]) -> _Table:
+    atom_count, bond_count = _leading_integers(path, counts, 2)
+    model.check_atom_count(path, counts.line, atom_count)
+    if bond_count < 0 or len(body) < atom_count + bond_count:
+        problem = f"{atom_count} atoms and {bond_count} bonds are declared, but fewer follow."
+        raise text.fault(path, counts.line, problem)
+    table = _Table()
+    for row in body[:atom_count]:
+        _add_v2000_atom(path, row, table)
+    for row in body[atom_count : atom_count + bond_count]:
+        first, second, kind = _leading_integers(path, row, 3)
+        table.bonds.append((first, second, kind))
+
+    listed: dict[str, dict[int, int]] = {"CHG": {}, "RAD": {}}
+    for row in body[atom_count + bond_count :]:
+        words = row.content.upper().split()
+        if len(words) > 3 and words[0] == "M" and words[1] in listed:
+            pairs = _integers(path, row.line, words[3:])
+            listed[words[1]].update(zip(pairs[::2], pairs[1::2], strict=False))
+        elif len(words) > 3 and "." in words[0]:
+            raise text.fault(path, row.line, f"an atom beyond the {atom_count} declared.")
+    if listed["CHG"] or listed["RAD"]:  # either replaces all that the atoms' lines say
+        table.charges = listed["CHG"]
+        table.radicals = listed["RAD"]
+    return table
+
+
+def _v3000_entries(body: list[Row]) -> list[tuple[int, list[str]]]:
+    """The line and the words of each entry. A line that ends in a dash goes on in the next."""
+    entries = []
+    pieces = []
+    for row in body:
+        content = row.content.upper().partition("V30")[2][1:].rstrip()
+        pieces.append(content.removesuffix("-"))
+        if not content.endswith("-"):
+            entries.append((row.line, "".join(pieces).split()))
+            pieces = []
+    return entries
+
+
+def _add_v3000_atom(path: Path, line: int, words: list[str], table: _Table) -> None:
+    if len(words) < 5:
+        raise text.fault(path, line, "expected a number, an element and three coordinates.")
+    number = model.checked_integer(path, line, words[0])
+    table.atoms[number] = model.checked_atom(path, line, words[1], words[2:5])
+    model.check_atom_count(path, line, len(table.atoms))
+    for word in words[5:]:
+        key, _, value = word.partition("=")
+        if key == "CHG":
+            table.charges[number] = model.checked_integer(path, line, value)
+        elif key == "RAD":
+            table.radicals[number] = model.checked_integer(path, line, value)
+
+
+def _v3000(path: Path, counts: Row, body: list[Row]) -> _Table:
+    table = _Table()
+    block = ""
+    declared = None
+    for line, words in _v3000_entries(body):
+        if len(words) < 2:
+            continue
+        if words[0] in ("BEGIN", "END"):
+            block = words[1] if words[0] == "BEGIN" else ""
+        elif words[0] == "COUNTS":
+            declared = text.count(words[1])
+        elif block == "ATOM":
+            _add_v3000_atom(path, line, words, table)
+        elif block == "BOND" and len(words) > 3:
+            kind, first, second = _integers(path, line, words[1:4])
+            table.bonds.append((first, second, kind))
+    if declared != len(table.atoms):
+        problem = f"its {len(table.atoms)} atoms are not as many as COUNTS declares."
+        raise text.fault(path, counts.line, problem)
+    return table
+
+
+def _lacks_hydrogens(table: _Table) -> bool:
+    """Whether an atom has fewer bonds than its valence, which the format fills with hydrogens."""
+    bond_orders: Counter[int] = Counter()
+    for first, second, kind in table.bonds:
+        half_bonds = round(2 * _ORDER_OF_BOND_TYPE.get(kind, 1.0))
+        bond_orders.update({first: half_bonds, second: half_bonds})
+    for number, atom in table.atoms.items():
+        if atom.symbol in _VALENCE_ELECTRONS:
+            electrons = _VALENCE_ELECTRONS[atom.symbol] - table.charges.get(number, 0)
+            valence = min(electrons, _OCTET - electrons)
+            unbonded = _UNBONDED_OF_RADICAL.get(table.radicals.get(number, 0), 0)
+            if bond_orders[number] / 2 + unbonded <= valence - 1:
+                return True
+    return False
+
+
+def _frame(path: Path, record: list[Row]) -> Geometry:
+    marked = (k for k, row in enumerate(record) if _COUNTS.fullmatch(row.content))
+    start = next(marked, _HEADER_LINES)  # the oldest files name no version
+    ends = (k for k, row in enumerate(record) if row.content.upper().split() == ["M", "END"])
+    end = next((k for k in ends if k > start), None)
+    if end is None:
+        problem = "this molecule has no line `M  END`. Check that the file is whole."
+        raise text.fault(path, record[0].line, problem)
+    counts = record[start]
+    body = [row for row in record[start + 1 : end] if row.content.strip()]
+    read_table = _v3000 if "V3000" in counts.content.upper() else _v2000
+    table = read_table(path, counts, body)
+
+    cautions = []
+    if any(_DRAWING.match(row.content) for row in record[:start]):
+        cautions.append(f"{path} is marked as a 2D drawing. Check that it holds a real geometry.")
+    if _lacks_hydrogens(table):
+        cautions.append(
+            f"The bonds in {path} imply hydrogens that it does not list. None are added."
+        )
+    charge = sum(table.charges.values())
+    atoms = list(table.atoms.values())
+    geometry = model.assemble(path, atoms, unit=model.ANGSTROM, charge=charge, cautions=cautions)
+    unpaired = [_UNPAIRED_OF_RADICAL[kind] for kind in table.radicals.values() if 1 <= kind <= 3]
+    if not unpaired:
+        return geometry
+    guess = "several radical centres, taken as high-spin" if len(unpaired) > 1 else None
+    return replace(geometry, spin=sum(unpaired), guessed_from=guess)
+
+
+def read_sdf(path: Path) -> list[Geometry]:
+    """Every record of the file, with its formal charges and radicals."""
+    records: list[list[Row]] = [[]]
+    for line, content in enumerate(text.lines(path, model.MAX_BYTES), start=1):
+        if content.strip() == "$$$$":
+            model.check_frame_count(path, line, len(records))
+            records.append([])
+        else:
+            records[-1].append(Row(line, content))
+    filled = [record for record in records if any(row.content.strip() for row in record)]
+    if not filled:
+        raise InputError(f"{path} has no molecule. Check that it is the right file.")
+    return [_frame(path, record) for record in filled]

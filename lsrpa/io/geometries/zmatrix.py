@@ -1,0 +1,265 @@
+"""Z-matrices in Gaussian's notation, with variables, dummy atoms and Cartesian lines."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from lsrpa.io import text
+from lsrpa.io.geometries import model
+from lsrpa.io.geometries.model import Atom, Geometry, Row
+
+#: Below this sine of their angle, three atoms are in line and define no plane.
+_IN_LINE = 1e-6
+#: Atoms that are used to define a direction must be at least this far apart.
+_SHORTEST_AXIS = 1e-6
+#: Lets pi pass when it is rounded up, as in 3.1416.
+_LARGEST_ANGLE = math.pi + 1e-4
+
+_DUMMY = re.compile(r"(?:x|xx|da|du|bq)[-_]?\d*", re.IGNORECASE)
+_VARIABLE = re.compile(r"([a-z_][\w.]*)(?:\s*=\s*|[\s,;]+)([^\s;]+)(.*)", re.IGNORECASE)
+_VARIABLES_HEADING = re.compile(r"(variables|constants)\s*:?", re.IGNORECASE)
+_CHARGE_AND_MULTIPLICITY = re.compile(r"[+-]?\d+(?:[\s,;]+[+-]?\d+)+[,;]*", re.ASCII)
+#: Gaussian's marks between an atom and its Cartesian coordinates: free, and frozen.
+_FREEZE_CODES = ("0", "-1")
+#: After three atoms and three values, a 0 says that the last is a dihedral angle.
+_FIELDS_WITH_FORMAT_CODE = 7
+_ONIOM_LAYERS = ("H", "M", "L")
+
+
+def fields_of(line: str) -> list[str]:
+    """The fields of a line. A comma separates them, unless spaces do and it is within a number."""
+    by_spaces = [word.strip(",") for word in line.replace(";", " ").split()]
+    spaces_separate = len(by_spaces) > 2
+    fields = []
+    for word in by_spaces:
+        if spaces_separate and text.number(word) is not None:
+            fields.append(word)
+        else:
+            fields += word.replace(",", " ").split()
+    return fields
+
+
+def _unit_vector(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)
+
+
+def _any_normal(axis: np.ndarray) -> np.ndarray:
+    """A normal to `axis`. For the z axis it is such that a third atom lies in the xz plane."""
+    least_aligned = np.eye(3)[np.abs(axis).argmin()]
+    return _unit_vector(np.cross(least_aligned, axis))
+
+
+@dataclass
+class ZMatrix:
+    """Centres, placed one after another. Dummy atoms are centres, but not atoms.
+
+    Attributes:
+        path: The file, for messages.
+        variables: Values by name, in lower case.
+        in_radians: Angles are in radians, and not in degrees.
+    """
+
+    path: Path
+    variables: dict[str, float] = field(default_factory=dict)
+    in_radians: bool = False
+    atoms: list[Atom] = field(default_factory=list)
+    _positions: list[np.ndarray] = field(default_factory=list)
+    _centres_by_label: dict[str, list[int]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def _value(self, line: int, token: str) -> float:
+        name = token.lower().lstrip("+-")
+        if name in self.variables:
+            return -self.variables[name] if token.startswith("-") else self.variables[name]
+        if name[:1].isalpha():
+            problem = f"the variable {text.quoted(token)} has no value. Give it after the atoms."
+            raise text.fault(self.path, line, problem)
+        return model.checked_coordinate(self.path, line, token)
+
+    def _angle(self, line: int, token: str) -> float:
+        value = self._value(line, token)
+        return value if self.in_radians else math.radians(value)
+
+    def _centre(self, line: int, token: str) -> int:
+        """The index of the earlier centre with this number or label."""
+        number = text.count(token)
+        if number is not None and 1 <= number <= len(self):
+            return number - 1
+        labelled = self._centres_by_label.get(token.lower(), [])
+        if len(labelled) != 1:
+            problem = f"{text.quoted(token)} does not name one earlier atom. Give its number."
+            raise text.fault(self.path, line, problem)
+        return labelled[0]
+
+    def _add(self, line: int, label: str, position: np.ndarray) -> None:
+        model.check_atom_count(self.path, line, len(self) + 1)
+        if not _DUMMY.fullmatch(label):
+            symbol = model.checked_element(self.path, line, label)
+            self.atoms.append(Atom(line, symbol, position.tolist()))
+        self._centres_by_label.setdefault(label.lower(), []).append(len(self))
+        self._positions.append(position)
+
+    def add_cartesian(self, line: int, label: str, coordinates: Sequence[str]) -> None:
+        """Add a centre at three coordinates, each a number or a variable."""
+        self._add(line, label, np.array([self._value(line, token) for token in coordinates]))
+
+    def add_internal(
+        self, line: int, label: str, references: Sequence[str], values: Sequence[str]
+    ) -> None:
+        """Add a centre by its distance, angle and dihedral angle to up to three earlier ones."""
+        needed = min(len(self), 3)
+        if len(references) != needed or len(values) != needed:
+            wanted = (
+                "an element alone",
+                "an element, an atom and a length",
+                "an element, an atom, a length, an atom and an angle",
+                "an element, and three atoms with a length, an angle and a dihedral angle",
+            )[needed]
+            problem = f"expected {wanted}, or an element and three coordinates."
+            raise text.fault(self.path, line, problem)
+        centres = [self._centre(line, token) for token in references]
+        if len(set(centres)) < needed:
+            raise text.fault(self.path, line, "an atom is referred to twice. Use different ones.")
+        if not centres:
+            self._add(line, label, np.zeros(3))
+            return
+        length = self._value(line, values[0])
+        if length <= 0:
+            raise text.fault(self.path, line, f"the length {length:g} must be above zero.")
+        anchors = [self._positions[centre] for centre in centres]
+        angles = [self._angle(line, token) for token in values[1:]]
+        self._add(line, label, anchors[0] + length * self._direction(line, anchors, angles))
+
+    def _direction(self, line: int, anchors: list[np.ndarray], angles: list[float]) -> np.ndarray:
+        """The unit vector from the first anchor to the centre that is being placed."""
+        if not angles:
+            return np.array([0.0, 0.0, 1.0])
+        angle = angles[0]
+        if not 0 <= angle <= _LARGEST_ANGLE:
+            raise text.fault(self.path, line, "a bond angle must be from 0 to 180 degrees.")
+        if np.linalg.norm(anchors[1] - anchors[0]) < _SHORTEST_AXIS:
+            raise text.fault(self.path, line, "two atoms that it refers to are in the same place.")
+        axis = _unit_vector(anchors[1] - anchors[0])
+        normal = _any_normal(axis)
+        dihedral = 0.0
+        if len(angles) == 2 and abs(math.sin(angle)) > _IN_LINE:
+            dihedral = angles[1]
+            normal = self._plane_normal(line, axis, anchors[2] - anchors[1])
+        eclipsed = np.cross(axis, normal)  # towards the third anchor, at right angles to the axis
+        sideways = math.cos(dihedral) * eclipsed + math.sin(dihedral) * normal
+        return math.cos(angle) * axis + math.sin(angle) * sideways
+
+    def _plane_normal(self, line: int, axis: np.ndarray, arm: np.ndarray) -> np.ndarray:
+        normal = np.cross(arm, axis)
+        if np.linalg.norm(normal) > _IN_LINE * np.linalg.norm(arm):
+            return _unit_vector(normal)
+        offsets = np.array(self._positions) - self._positions[0]
+        if np.abs(np.cross(offsets, axis)).max() < _IN_LINE:
+            return _any_normal(axis)  # all centres so far are in line, so any plane will do
+        problem = (
+            "the three atoms that it refers to are in line. Add a dummy atom, X, off the line."
+        )
+        raise text.fault(self.path, line, problem)
+
+    def add_fields(self, line: int, fields: Sequence[str]) -> None:
+        """Add the centre of a line in Gaussian's notation, Cartesian or internal."""
+        label, *rest = fields
+        if len(rest) > 3 and rest[0] in _FREEZE_CODES and not self._is_layer(rest[3]):
+            rest = rest[1:]
+            if len(rest) > 3 and not self._is_layer(rest[3]):
+                raise text.fault(self.path, line, "expected an element and three coordinates.")
+        if len(rest) == 3 or (len(rest) > 3 and self._is_layer(rest[3])):
+            self.add_cartesian(line, label, rest[:3])
+            return
+        if len(rest) == _FIELDS_WITH_FORMAT_CODE:
+            if rest[-1] != "0":
+                problem = "a second bond angle is not read. Give a dihedral angle instead."
+                raise text.fault(self.path, line, problem)
+            rest = rest[:-1]
+        self.add_internal(line, label, rest[::2], rest[1::2])
+
+    def _is_layer(self, token: str) -> bool:
+        """Whether this is the ONIOM layer that may follow Cartesian coordinates."""
+        return token in _ONIOM_LAYERS and token.lower() not in self.variables
+
+
+def is_variables_heading(row: Row) -> bool:
+    """Whether the line is Gaussian's "Variables:" or "Constants:"."""
+    return _VARIABLES_HEADING.fullmatch(row.content) is not None
+
+
+def read_variables(path: Path, rows: Iterable[Row]) -> dict[str, float]:
+    """The values in lines such as "r = 0.96" and "r 0.96". Other lines are passed over."""
+    variables: dict[str, float] = {}
+    for row in rows:
+        match = _VARIABLE.fullmatch(row.content)
+        if match is None or text.number(match[2].rstrip(",")) is None:
+            continue
+        name = match[1].lower()
+        value = model.checked_coordinate(path, row.line, match[2].rstrip(","))
+        if variables.setdefault(name, value) != value:
+            raise text.fault(path, row.line, f"{text.quoted(match[1])} has two values. Keep one.")
+    return variables
+
+
+def charge_and_spin(path: Path, row: Row) -> tuple[int, int] | None:
+    """From a line such as "0 1", or None if it is no such line. Fragments' pairs may follow."""
+    if not _CHARGE_AND_MULTIPLICITY.fullmatch(row.content):
+        return None
+    fields = re.split(r"[\s,;]+", row.content.rstrip(",;"))
+    if len(fields) % 2:
+        return None
+    return model.checked_charge_and_spin(path, row.line, fields[0], fields[1])
+
+
+def _ends_the_atoms(row: Row) -> bool:
+    """An atom's line has one field, or three or more. A variable's has two, or an equals sign."""
+    return is_variables_heading(row) or "=" in row.content or _is_name_and_value(row.content)
+
+
+def _is_name_and_value(content: str) -> bool:
+    words = content.replace(";", " ").split()
+    if len(words) == 2 and text.number(words[1]) is not None:
+        return True
+    return len(fields_of(content)) == 2
+
+
+def names_in_use(atoms: Iterable[Sequence[str]]) -> set[str]:
+    """All that the fields of these atoms' lines could mean as a variable, in lower case."""
+    return {token.lower().lstrip("+-") for fields in atoms for token in fields[1:]}
+
+
+def _check_definitions(path: Path, atom_rows: list[Row], variable_rows: list[Row]) -> None:
+    """Refuse an atom among the variables. One that was cut short, "H 1", looks like a variable."""
+    used = names_in_use(fields_of(row.content) for row in atom_rows)
+    for row in variable_rows:
+        if is_variables_heading(row):
+            continue
+        name = fields_of(row.content)[0]
+        is_atom = "=" not in row.content and model.element(name) and name.lower() not in used
+        if is_atom or not read_variables(path, [row]):
+            problem = f"{text.quoted(row.content)} is neither a whole atom nor a variable in use."
+            raise text.fault(path, row.line, problem)
+
+
+def read_zmatrix(path: Path) -> list[Geometry]:
+    """A file of atoms and then variables, perhaps after a line with charge and multiplicity."""
+    rows = [row for row in model.read_rows(path, comment_marks="!#") if fields_of(row.content)]
+    state = charge_and_spin(path, rows[0]) if rows else None
+    if state is not None:
+        del rows[0]
+    count = next((k for k, row in enumerate(rows) if _ends_the_atoms(row)), len(rows))
+    _check_definitions(path, rows[:count], rows[count:])
+    zmatrix = ZMatrix(path, read_variables(path, rows[count:]))
+    for row in rows[:count]:
+        zmatrix.add_fields(row.line, fields_of(row.content))
+    charge, spin = state or (None, None)
+    return [model.assemble(path, zmatrix.atoms, charge=charge, spin=spin)]
