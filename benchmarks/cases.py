@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import molecules
+from benchmarks import kernels, molecules
 from benchmarks.measure import Record, measure
 from benchmarks.molecules import Atoms, water_cluster
 from benchmarks.references import System
@@ -188,6 +188,7 @@ def all_cases(folder: Path | None, stop_at: float | None = None) -> dict[str, Ca
             max_memory=4000,
         ),
         "grids": lambda: ten_grids(base_pair()),
+        "kernels": kernels.against_libraries,
         "scaling": scaling,
         "fitting": fitting_error,
         "fno": natural_virtuals,

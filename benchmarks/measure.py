@@ -26,7 +26,8 @@ _PEER_MEMORY = 16000
 _SHORT = 16.0
 
 
-def _has_avx2() -> bool:
+def has_avx2() -> bool:
+    """Whether the processor is known to run OpenBLAS's Haswell kernels."""
     info = Path("/proc/cpuinfo")
     return info.exists() and "avx2" in info.read_text()
 
@@ -47,7 +48,7 @@ def measure(
     """
     references.prepare(system)
     variables = os.environ | (environment or {})
-    if program.startswith("pyscf") and _has_avx2():  # its OpenBLAS may not recognise the processor
+    if program.startswith("pyscf") and has_avx2():  # its OpenBLAS may not recognise the processor
         variables["OPENBLAS_CORETYPE"] = "Haswell"
     task = json.dumps([dataclasses.asdict(system), program, options, patience])
     command = [*launcher, sys.executable, "-m", "benchmarks.measure", task]

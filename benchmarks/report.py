@@ -129,6 +129,27 @@ def _share_table(records: Record) -> str:
     return markdown(header, rows)
 
 
+def _milliseconds(seconds: float) -> str:
+    return np.format_float_positional(1e3 * seconds, precision=3, fractional=False, trim="-")
+
+
+def _kernels_table(kernels: Record) -> str:
+    rows = [
+        [
+            contest["kernel"],
+            contest["size"],
+            _milliseconds(contest["seconds"]),
+            contest["peer"],
+            _milliseconds(contest["peer_seconds"]),
+            f"{contest['peer_seconds'] / contest['seconds']:.1f}",
+            f"{contest['difference']:.0e}" if contest["difference"] > 0 else "0",
+        ]
+        for contest in kernels["contests"]
+    ]
+    header = ["kernel", "size", "lsrpa (ms)", "peer", "peer (ms)", "ratio", "difference"]
+    return markdown(header, rows)
+
+
 def _fitting_table(fitting: Record) -> str:
     rows = [
         [
@@ -178,6 +199,7 @@ def tables(records: Record) -> str:
     sections = {"Against peers": _race_table(records)}
     builders = {
         "grids": _grids_table,
+        "kernels": _kernels_table,
         "scaling": _scaling_table,
         "fitting": _fitting_table,
         "fno": _fno_table,
@@ -185,7 +207,7 @@ def tables(records: Record) -> str:
     }
     sections |= {name: build(records[name]) for name, build in builders.items() if name in records}
     if "rates" in records:
-        sections["kernels"] = _share_table(records)
+        sections["share of the matrix-product rate"] = _share_table(records)
     if {"rates", "mpi", "coronene"} <= set(records):
         sections["model against measurement"] = markdown(*cost_model.check(records))
         sections["projection"] = markdown(*cost_model.projection(records))
