@@ -232,42 +232,6 @@ def _energies(count: int) -> np.ndarray:
     return np.linspace(0.3, 4.0, count)
 
 
-def _polarisability(states: int, nactive: int, npoints: int) -> Contest:
-    poles = _energies(states)
-    residues = _random(states, nactive**2)
-    frequencies = _energies(npoints)
-
-    def plain() -> np.ndarray:
-        return np.array(
-            [residues.T * (4 * poles / (poles**2 + w**2)) @ residues for w in frequencies]
-        )
-
-    return Contest(
-        "`polarisability`",
-        f"{states} poles, {nactive} active, {npoints} frequencies",
-        "NumPy",
-        lambda: kernels.polarisability(poles, residues, frequencies),
-        plain,
-    )
-
-
-def _pair_propagator(states: int, width: int) -> Contest:
-    poles = _energies(states)
-    residues = _random(states, width)
-
-    def plain() -> np.ndarray:
-        divided = residues * (1 / (poles - 0.7j))[:, None]
-        return (residues.T @ divided.view(float)).view(complex)
-
-    return Contest(
-        "`pair_propagator`",
-        f"{states} poles, {width} hole pairs",
-        "NumPy",
-        lambda: kernels.pair_propagator(poles, residues, 0.7),
-        plain,
-    )
-
-
 def _pole_integrals(nactive: int, naux: int, ninactive: int, states: int) -> Contest:
     """One panel of transitions."""
     integrals = _random(nactive, naux, ninactive)
@@ -315,7 +279,7 @@ def _pack_bins(naux: int, transitions: int, nbin: int) -> Contest:
         for start, stop in itertools.pairwise(edges):
             packed = double[naux * start : naux * stop].reshape(naux, -1)
             np.multiply(panel[:, start:stop], scale[start:stop], out=packed)
-            packed[np.abs(packed) <= 1e-18] = 0  # as the kernel does, against subnormal numbers
+            packed[np.abs(packed) <= rank_updates._NEGLIGIBLE] = 0
             single[naux * start : naux * stop] = packed.ravel()
         return single
 
@@ -398,8 +362,9 @@ def _unit_log_determinant(size: int) -> Contest:
 
 
 def contests() -> Iterator[Contest]:
-    """At the sizes of runs on benzene to tetracene. Each is set up only when its turn comes."""
+    """At the sizes of real runs. Each is set up only when its turn comes."""
     yield _three_centre("tetracene", molecules.acene(4), "cc-pvdz")
+    yield _three_centre("naphthalene", molecules.acene(2), "cc-pvtz")
     yield _three_centre("benzene", molecules.acene(1), "cc-pvtz")
     for norb, parity in itertools.product((10, 12), (0, 1)):
         yield _ci_product(norb, parity)
@@ -408,9 +373,6 @@ def contests() -> Iterator[Contest]:
     yield _active_integrals(nao=180, nactive=10)
     yield _gather("tetracene", molecules.acene(4))
     yield _gather("22 waters", molecules.water_cluster(22))
-    yield _polarisability(states=200, nactive=10, npoints=16)
-    yield _pair_propagator(states=1000, width=500)
-    yield _pair_propagator(states=200, width=100)
     yield _pole_integrals(nactive=10, naux=672, ninactive=170, states=2048)
     yield _second_order_sum(nparticle=250)
     yield _pack_bins(naux=320, transitions=2048, nbin=8)

@@ -1,73 +1,97 @@
-"""Sums over states at imaginary frequency. Each has a plain NumPy twin in the tests."""
+"""Sums over zeroth-order states. Each has a literal twin in the tests.
+
+Those that are matrix products are left to NumPy. The others are compiled.
+"""
 
 from __future__ import annotations
 
 import numba
 import numpy as np
 
-from lsrpa.runtime.threads import on_numba_threads
 
-
-@on_numba_threads
-@numba.njit(cache=True, parallel=True)
 def polarisability(poles: np.ndarray, residues: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """Sum over L of d_L d_L^T 4 w_L / (w_L^2 + w^2), as (frequencies, width, width)."""
-    count, width = residues.shape
-    out = np.zeros((len(frequencies), width, width))
-    for k in numba.prange(len(frequencies)):
-        for state in range(count):
-            strength = 4 * poles[state] / (poles[state] ** 2 + frequencies[k] ** 2)
-            for p in range(width):
-                scaled = strength * residues[state, p]
-                for q in range(width):
-                    out[k, p, q] += scaled * residues[state, q]
-    return out
+    """The sum over L of d_L d_L^T 4 w_L / (w_L^2 + w^2).
 
+    This is the spin-summed -Pi0(iw) of Eqs. (10) and (13), for a set of singlet states.
 
-@numba.njit(cache=True, nogil=True)
-def _divide_by_denominators(
-    poles: np.ndarray, residues: np.ndarray, frequency: float
-) -> np.ndarray:
-    """residues / (pole - i w), with real and imaginary parts side by side.
+    Args:
+        poles: (states,) the excitation energies w_L.
+        residues: (states, width) the transition densities d_L.
+        frequencies: (points,) the w.
 
-    The threads go to the product that follows: a pool started here would spin against it.
+    Returns:
+        (points, width, width).
     """
-    count, width = residues.shape
-    out = np.empty((count, 2 * width))
-    for state in range(count):
-        norm = 1 / (poles[state] ** 2 + frequency**2)
-        for p in range(width):
-            out[state, 2 * p] = residues[state, p] * poles[state] * norm
-            out[state, 2 * p + 1] = residues[state, p] * frequency * norm
+    width = residues.shape[1]
+    out = np.empty((len(frequencies), width, width))
+    for matrix, frequency in zip(out, frequencies, strict=True):
+        response = 4 * poles / (poles**2 + frequency**2)
+        np.matmul(residues.T * response, residues, out=matrix)
     return out
 
 
 def pair_propagator(poles: np.ndarray, residues: np.ndarray, frequency: float) -> np.ndarray:
-    """Sum over P of t_P t_P^T / (w_P - i w), as a complex (width, width) matrix."""
-    residues = np.ascontiguousarray(residues)
-    return (residues.T @ _divide_by_denominators(poles, residues, frequency)).view(complex)
+    """The sum over P of t_P t_P^T / (w_P - i w): minus the N+2 part of K0(iw), Eq. (42).
+
+    Args:
+        poles: (states,) the energies w_P, less twice the chemical potential. All are positive.
+        residues: (states, width) the amplitudes t_P.
+        frequency: The w.
+
+    Returns:
+        (width, width), complex.
+    """
+    # Each part is written as a matrix times its own transpose, which NumPy does in half the time.
+    scaled = residues / np.hypot(poles, frequency)[:, None]
+    width = residues.shape[1]
+    out = np.empty((width, width), dtype=complex)
+    np.multiply(scaled.T @ scaled, frequency, out=out.imag)
+    scaled *= np.sqrt(poles)[:, None]
+    out.real = scaled.T @ scaled
+    return out
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def pole_integrals(integrals: np.ndarray, orbitals: np.ndarray, residues: np.ndarray) -> np.ndarray:
-    """(P|L) = sum over x of residues[L, x] integrals[x, P, orbitals[L]]."""
-    out, columns = np.zeros((integrals.shape[1], len(orbitals))), orbitals.astype(np.uint32)
-    for p in range(len(out)):
-        rows = integrals[:, p].T.copy()
-        for state in range(len(columns)):
+    """(P|L) for the states of Eq. (37) that join an inactive orbital with an N+1 or N-1 pole.
+
+    Args:
+        integrals: (active, naux, inactive) the (P|x e).
+        orbitals: (states,) the inactive orbital e of each state L.
+        residues: (states, active) the residue of its pole, Eq. (S36).
+
+    Returns:
+        (naux, states): the sum over x of residues[L, x] (P|x e).
+    """
+    nactive, naux, _ = integrals.shape
+    unsigned_orbitals = orbitals.astype(np.uint32)  # spares Numba's check for negative indices
+    out = np.zeros((naux, len(orbitals)))
+    for p in range(naux):
+        by_orbital = integrals[:, p].T.copy()
+        for state in range(len(orbitals)):
             total = 0.0
-            for x in range(len(integrals)):
-                total += residues[state, x] * rows[columns[state], x]
+            for x in range(nactive):
+                total += residues[state, x] * by_orbital[unsigned_orbitals[state], x]
             out[p, state] = total
     return out
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def second_order_sum(coulomb: np.ndarray, particles: np.ndarray, holes: float) -> float:
-    """Sum over ab of -(ai|bj) [2 (ai|bj) - (bi|aj)] / (w_a + w_b + holes), for one pair ij."""
+    """The share of one pair of holes ij in E(2),a, Eq. (23), summed over spins.
+
+    Args:
+        coulomb: (particles, particles) the (ai|bj).
+        particles: (particles,) their energies w_a.
+        holes: The sum w_i + w_j.
+
+    Returns:
+        The sum over ab of -(ai|bj) [2 (ai|bj) - (bi|aj)] / (w_a + w_b + w_i + w_j).
+    """
     total = 0.0
     for a in range(len(particles)):
         for b in range(len(particles)):
             direct = coulomb[a, b]
-            total -= direct * (2 * direct - coulomb[b, a]) / (particles[a] + particles[b] + holes)
+            exchange = coulomb[b, a]
+            total -= direct * (2 * direct - exchange) / (particles[a] + particles[b] + holes)
     return total

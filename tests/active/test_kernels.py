@@ -1,4 +1,4 @@
-"""Each compiled kernel against its plain NumPy twin."""
+"""Each sum over states against its literal twin."""
 
 import numpy as np
 import pytest
