@@ -62,16 +62,22 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def judge(contest: Contest) -> Record:
-    """Compare the results, which also warms both sides up, and then take each side's best time.
+def checked_difference(contest: Contest) -> float:
+    """The largest difference between the two results, over the largest element.
 
     Raises:
-        ArithmeticError: The results differ.
+        ArithmeticError: It is above the contest's tolerance.
     """
     expected = np.array(contest.theirs())  # a copy, for the sides may share a work array
     difference = float(np.abs(contest.ours() - expected).max() / np.abs(expected).max())
     if not difference <= contest.tolerance:
         raise ArithmeticError(f"{contest.kernel} differs from {contest.peer} by {difference:.1e}.")
+    return difference
+
+
+def judge(contest: Contest) -> Record:
+    """Compare the results, which also warms both sides up, and then take each side's best time."""
+    difference = checked_difference(contest)
     ours: list[float] = []
     theirs: list[float] = []
     while len(ours) < _FEWEST_TURNS or sum(ours) + sum(theirs) < _SECONDS:

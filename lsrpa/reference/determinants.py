@@ -151,7 +151,7 @@ def _add_opposite_spin(
     """
     beta_strings = ci.shape[1]
     # Every string has as many links to other strings as the first, and a lane for its own.
-    nlane = np.count_nonzero(alpha_links[0, :, _TARGET]) + 1
+    nlane = int(np.count_nonzero(alpha_links[0, :, _TARGET])) + 1
     width = (nlane + LANES - 1) // LANES * LANES
     couplings = aligned_zeros(len(eri), width)
     gathered = aligned_zeros(beta_strings, width)
