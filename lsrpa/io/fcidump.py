@@ -5,56 +5,97 @@ from __future__ import annotations
 import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from lsrpa.errors import InputError
+from lsrpa.io import fcidump_symmetry as symmetry
 from lsrpa.io import text
+from lsrpa.io.fcidump_symmetry import pair_index
 
-MAX_BYTES, MAX_ORBITALS = 20_000_000_000, 250
+MAX_BYTES = 20_000_000_000
+#: The two-electron integrals of this many orbitals take 3.9 GB.
+MAX_ORBITALS = 250
+_LONGEST_HEADER = 2000  # lines
 _LINES_AT_ONCE = 100_000
+#: A table up to this many times the size of the file is made on the header's word alone.
+_TABLE_PER_FILE_BYTE = 16
+#: Header keys that go with complex orbitals. They prove nothing, and only serve a message.
+_MOMENTUM_KEYS = ("SYMLZ", "KSYM", "NPROP")
+
+#: A line's number in the file, and its content.
+Row = tuple[int, str]
 
 
 @dataclass(frozen=True, eq=False)
 class Hamiltonian:
+    """The content of an FCIDUMP file, for n orbitals.
+
+    Attributes:
+        nelec: The number of electrons.
+        spin: 2 Sz.
+        constant: The energy of the nuclei and the frozen core, in Eh.
+        h1: The one-electron integrals, (n, n).
+        eri: The two-electron integrals (pq|rs), packed 8-fold as in PySCF.
+        orbital_energies: (n,), if the file lists them all.
+    """
+
     nelec: int
-    spin: int  # 2 Sz
+    spin: int
     constant: float
-    h1: np.ndarray  # (n, n)
-    eri: np.ndarray  # 8-fold packed, as in PySCF
+    h1: np.ndarray
+    eri: np.ndarray
+    orbital_energies: np.ndarray | None = None
 
 
-def _header(path: Path, rows: Iterator[tuple[int, str]]) -> dict[str, str]:
-    content = ""
-    for _, line in itertools.islice(rows, 2000):
-        content += " " + line.upper()
-        if content.strip() and not re.match(r"\s*[&$]\s*FCI", content):
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Some lines of integrals."""
+
+    values: np.ndarray  # (lines,)
+    indices: np.ndarray  # (lines, 4), counted from 1, with 0 for none
+
+    def with_indices(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values that have `count` indices, and those indices (count, values), from 0."""
+        chosen = np.count_nonzero(self.indices, axis=1) == count
+        return self.values[chosen], self.indices[chosen, :count].T - 1
+
+
+def _header(path: Path, rows: Iterator[Row]) -> dict[str, str]:
+    """The first value of each key in the namelist."""
+    lines: list[str] = []
+    for _, line in itertools.islice(rows, _LONGEST_HEADER):
+        lines.append(line.upper())
+        if not re.match(r"\s*[&$]\s*FCI", lines[0]):
             break
-        if re.search(r"[&$]END|/|\$\s*$", line.upper()):
-            return dict(re.findall(r"([A-Z]\w{0,15})\s*=\s*([-+.\w]*)", content))
+        if re.search(r"[&$]END|/|\$$", lines[-1].rstrip()):
+            namelist = " ".join(" ".join(lines).split())
+            return dict(re.findall(r"([A-Z]\w{0,15}) ?= ?([-+.\w]*)", namelist))
     raise InputError(
         f"{path} has no FCIDUMP header. It must start with &FCI and end with &END or /."
     )
 
 
 def _dimensions(path: Path, header: dict[str, str]) -> tuple[int, int, int]:
+    """The numbers of orbitals and electrons, and 2 Sz."""
     for key in ("IUHF", "UHF", "TREL"):
         if header.get(key, "0").strip(".") not in ("0", "F", "FALSE"):
             raise InputError(
                 f"{path} has {key}={header[key]}: unrestricted and relativistic integrals are not "
                 "supported. Write the file from restricted (RHF or ROHF) orbitals."
             )
-    norb, nelec = text.count(header.get("NORB", "")), text.count(header.get("NELEC", ""))
+    norb = text.count(header.get("NORB", ""))
+    nelec = text.count(header.get("NELEC", ""))
     if norb is None or nelec is None:
         raise InputError(f"The header of {path} needs NORB and NELEC, as whole numbers.")
-    spin = text.count(header.get("MS2", str(nelec % 2)).lstrip("-"))
     if not 0 < norb <= MAX_ORBITALS:
         raise InputError(
             f"{path} has NORB={norb}; the limit is {MAX_ORBITALS}. Use a Molden file instead."
         )
+    spin = text.count(header.get("MS2", str(nelec % 2)).lstrip("-"))
     if spin is None or (nelec + spin) % 2 or spin > nelec or not 0 < nelec + spin <= 2 * norb:
         raise InputError(
             f"NELEC and MS2 in the header of {path} do not fit {norb} orbitals. Correct them."
@@ -62,7 +103,7 @@ def _dimensions(path: Path, header: dict[str, str]) -> tuple[int, int, int]:
     return norb, nelec, spin
 
 
-def _table(path: Path, rows: list[tuple[int, str]]) -> np.ndarray:
+def _table(path: Path, rows: list[Row]) -> np.ndarray:
     """Value and four indices for each row. NumPy reads the usual spelling; we read the rest."""
     try:
         with warnings.catch_warnings():
@@ -76,51 +117,134 @@ def _table(path: Path, rows: list[tuple[int, str]]) -> np.ndarray:
     for line, content in rows:
         values = [text.number(field.rstrip(",")) for field in content.split()]
         if len(values) != 5 or None in values:
-            raise text.fault(
-                path,
-                line,
-                f"expected a real value and four indices, but found {text.quoted(content)}.",
-            )
+            problem = f"expected a real value and four indices, but found {text.quoted(content)}."
+            raise text.fault(path, line, problem)
         parsed.append(values)
     return np.array(parsed, dtype=float)
 
 
-def _pair(p: np.ndarray, q: np.ndarray) -> np.ndarray:
-    high, low = np.maximum(p, q), np.minimum(p, q)
-    return high * (high + 1) // 2 + low
-
-
-def read_fcidump(path: Path) -> Hamiltonian:
-    rows = (
-        (k, line) for k, line in enumerate(text.lines(path, MAX_BYTES), start=1) if line.strip()
-    )
-    norb, nelec, spin = _dimensions(path, _header(path, rows))
-    npair = norb * (norb + 1) // 2
-    h1, eri, constants = np.zeros((norb, norb)), np.zeros(npair * (npair + 1) // 2), []
-    while batch := list(itertools.islice(rows, _LINES_AT_ONCE)):
-        table = _table(path, batch)
-        values, indices = table[:, 0], table[:, 1:]
-        # Indices must be (ijkl), (ij00), (i000) for an orbital energy, or (0000).
-        given = (indices > 0).sum(axis=1)
-        wrong = ((indices < 0) | (indices > norb) | (indices % 1 != 0)).any(axis=1) | (given == 3)
-        wrong |= (np.diff((indices > 0).astype(int), axis=1) > 0).any(axis=1)
+def _batches(path: Path, rows: Iterator[Row], norb: int) -> Iterator[_Batch]:
+    """Indices must be (pqrs), (pq00), (p000) for an orbital energy, or (0000)."""
+    while some_rows := list(itertools.islice(rows, _LINES_AT_ONCE)):
+        table = _table(path, some_rows)
+        indices = table[:, 1:]
+        given = indices > 0
+        out_of_range = (indices < 0) | (indices > norb) | (indices % 1 != 0)
+        after_a_zero = given[:, 1:] & ~given[:, :-1]
+        wrong = out_of_range.any(axis=1) | after_a_zero.any(axis=1)
+        wrong |= np.count_nonzero(given, axis=1) == 3
         if wrong.any():
-            raise text.fault(
-                path, batch[wrong.argmax()][0], f"these indices do not fit NORB={norb}."
-            )
-        p, q, r, s = (indices[given == 4].astype(np.int64) - 1).T
-        eri[_pair(_pair(p, q), _pair(r, s))] = values[given == 4]
-        p, q = (indices[given == 2, :2].astype(np.int64) - 1).T
-        h1[np.maximum(p, q), np.minimum(p, q)] = values[given == 2]
-        constants += values[given == 0].tolist()
+            line, _ = some_rows[wrong.argmax()]
+            raise text.fault(path, line, f"these indices do not fit NORB={norb}.")
+        yield _Batch(table[:, 0], indices.astype(np.int64))
+
+
+def _check_all_orbitals_occur(path: Path, norb: int, indices: set[int]) -> None:
+    absent = set(range(1, norb + 1)) - indices
+    if absent:
+        raise InputError(
+            f"{path} has NORB={norb}, but no integral over orbital {min(absent)}. Correct NORB; "
+            "or the file is cut short, and must be written again."
+        )
+
+
+def _indices_in(batches: Iterable[_Batch]) -> set[int]:
+    return {int(index) for batch in batches for index in np.unique(batch.indices)}
+
+
+def _packed_size(norb: int) -> int:
+    npair = norb * (norb + 1) // 2
+    return npair * (npair + 1) // 2
+
+
+class _Tables:
+    """The integrals that have been read so far."""
+
+    def __init__(self, norb: int) -> None:
+        self.h1 = np.zeros(norb * (norb + 1) // 2)  # the lower triangle
+        self.eri = np.zeros(_packed_size(norb))
+        self.orbital_energies = np.full(norb, np.nan)
+        self.constants: set[float] = set()
+        self.indices: set[int] = set()
+        self.exchange = symmetry.ListedExchange(norb)
+        #: Whether two integrals differ that would be equal over real orbitals.
+        self.contradictory = False
+
+    def _store(self, table: np.ndarray, slots: np.ndarray, values: np.ndarray) -> None:
+        earlier = table[slots]
+        table[slots] = values
+        kept = np.where(earlier == 0, table[slots], earlier)
+        if np.abs(kept - values).max(initial=0) > symmetry.EQUAL:
+            self.contradictory = True
+
+    def add(self, batch: _Batch) -> None:
+        values, (p, q, r, s) = batch.with_indices(4)
+        self._store(self.eri, pair_index(pair_index(p, q), pair_index(r, s)), values)
+        self.exchange.add(values, p, q, r, s)
+        values, (p, q) = batch.with_indices(2)
+        self._store(self.h1, pair_index(p, q), values)
+        values, (p,) = batch.with_indices(1)
+        self.orbital_energies[p] = values
+        values, _ = batch.with_indices(0)
+        self.constants.update(values.tolist())
+        self.indices |= _indices_in([batch])
+
+
+def _read_tables(path: Path, rows: Iterator[Row], norb: int) -> _Tables:
+    batches: Iterable[_Batch] = _batches(path, rows, norb)
+    if 8 * _packed_size(norb) > _TABLE_PER_FILE_BYTE * path.stat().st_size:
+        batches = list(batches)  # a short file: a lattice model, or a wrong NORB
+        _check_all_orbitals_occur(path, norb, _indices_in(batches))
+    tables = _Tables(norb)
+    for batch in batches:
+        tables.add(batch)
+    return tables
+
+
+def _constant(path: Path, constants: set[float]) -> float:
     if not constants:
         raise InputError(
             f"{path} has no core-energy line, so it may be cut short. "
             "If it is whole, add the line `0.0 0 0 0 0`."
         )
-    if len(set(constants)) > 1:
+    if len(constants) > 1:
         raise InputError(
             f"{path} has several core-energy lines, as unrestricted files do. "
             "Write the file from restricted (RHF or ROHF) orbitals."
         )
-    return Hamiltonian(nelec, spin, constants[0], h1 + np.tril(h1, -1).T, eri)
+    return min(constants)
+
+
+def _check_real_spatial_orbitals(
+    path: Path, header: dict[str, str], tables: _Tables, h1: np.ndarray
+) -> None:
+    if tables.contradictory or symmetry.has_complex_orbitals(tables.exchange, tables.eri):
+        keys = "".join(f" (see {key} in its header)" for key in _MOMENTUM_KEYS if key in header)
+        raise InputError(
+            f"The integrals in {path} have at most 4-fold symmetry, not the 8-fold symmetry of "
+            f"real orbitals. They may be over orbitals of definite Lz or momentum{keys}, or be "
+            "unrestricted or transcorrelated. Write the file from real, restricted orbitals."
+        )
+    if symmetry.has_spin_orbitals(h1, tables.eri):
+        raise InputError(
+            f"The integrals in {path} are over spin orbitals: each function occurs twice. "
+            "Write the file over spatial orbitals, from an RHF or ROHF run."
+        )
+
+
+def read_fcidump(path: Path) -> Hamiltonian:
+    """The Hamiltonian in an FCIDUMP file.
+
+    Raises:
+        InputError: The file is too large or damaged, or is not over real spatial orbitals.
+    """
+    rows = (row for row in enumerate(text.lines(path, MAX_BYTES), start=1) if row[1].strip())
+    header = _header(path, rows)
+    norb, nelec, spin = _dimensions(path, header)
+    tables = _read_tables(path, rows, norb)
+    constant = _constant(path, tables.constants)
+    _check_all_orbitals_occur(path, norb, tables.indices)
+    h1 = tables.h1[pair_index(*np.indices((norb, norb)))]
+    _check_real_spatial_orbitals(path, header, tables, h1)
+    energies = None if np.isnan(tables.orbital_energies).any() else tables.orbital_energies
+    return Hamiltonian(nelec, spin, constant, h1, tables.eri, energies)

@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 
 from lsrpa.errors import InputError
-from lsrpa.io import chk, text
+from lsrpa.io import text
 from lsrpa.io.fcidump import Hamiltonian, read_fcidump
 from lsrpa.io.geometries.gaussian import read_gaussian
 from lsrpa.io.geometries.mol2 import read_mol2
@@ -20,7 +20,8 @@ from lsrpa.io.geometries.pdb import read_pdb
 from lsrpa.io.geometries.sdf import read_sdf
 from lsrpa.io.geometries.turbomole import read_turbomole
 from lsrpa.io.geometries.zmatrix import read_zmatrix
-from lsrpa.io.molden import read_molden
+from lsrpa.io.orbitals import chk, through_iodata
+from lsrpa.io.orbitals.molden import read_molden
 from lsrpa.io.wavefunction import Wavefunction
 from lsrpa.io.xyz import Geometry, read_xyz
 
@@ -62,7 +63,16 @@ _XYZ_MARK = r"\A(?:\+?\d+[ \t,;]*$|[^\s,;#!%]+(?:[ \t,;]+[-+.\d][^\s,;]*){3})"
 FORMATS = (
     Format("SDF", read_sdf, r"^[\d \t]+V[23]000$", (".sdf", ".sd", ".mol")),
     Format("FCIDUMP", read_fcidump, r"\A[&$]\s*fci", (".fcidump",)),
-    Format("Molden", read_molden, r"\A\[", (".molden",)),
+    Format("Molden", read_molden, r"\A\[|^\[molden format\]", (".molden",)),
+    Format("fchk", through_iodata.read_fchk, r"^number of [a-z ]+\si\s+\d+$", (".fchk", ".fch")),
+    Format("mwfn", through_iodata.read_mwfn, r"^wfntype\s*=", (".mwfn",)),
+    Format("mkl", through_iodata.read_mkl, r"^\$(mkl|char_mult)$", (".mkl",)),
+    Format(
+        "wfn or wfx",
+        through_iodata.refuse_primitives_only,
+        r"mol orbitals\s+\d+\s+primitives|^<number of nuclei>",
+        (".wfn", ".wfx"),
+    ),
     Format("mol2", read_mol2, r"^@<TRIPOS>", (".mol2",)),
     Format("Turbomole coord", read_turbomole, r"^\$coord\b", (".coord", ".tmol")),
     Format("XYZ", read_xyz, _XYZ_MARK, (".xyz", ".extxyz")),

@@ -7,20 +7,43 @@ from typing import Any
 
 import numpy as np
 
+#: One matrix over this many basis functions takes 3.2 GB.
 MAX_FUNCTIONS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Wavefunction:
-    atoms: list[tuple[str, list[float]]]  # label and position in Bohr
-    basis: dict[str, Any]  # by label, as PySCF's nested lists of numbers
+    """What every reader of orbitals returns.
+
+    Attributes:
+        atoms: The label of each atom, and its position in Bohr.
+        basis: The shells by label, as PySCF's nested lists of numbers.
+        cartesian: Whether the shells are Cartesian.
+        coeff: The orbitals (sets, nao, nmo), over PySCF's order of the functions. There is one set
+            if they are restricted, and otherwise alpha and beta.
+        occupations: (sets, nmo), as the file states them.
+        normalised: Whether `coeff` refers to functions of unit norm, which PySCF's Cartesian
+            functions are not.
+        ecp: Core potentials by label, if the file holds them.
+        core_electrons: By label, the electrons in a core potential that the file does not hold.
+        spin: 2S of a CAS state, if the file states it.
+        energy: The energy of these very orbitals in Eh, if the file states it.
+        cas: The numbers of core and of active orbitals, if the file states them.
+        orbital_energies: (sets, nmo) in Eh, if the file states them.
+        complete: Whether the orbitals are known to span all that the program used. If not, the
+            file may have left virtual orbitals out.
+    """
+
+    atoms: list[tuple[str, list[float]]]
+    basis: dict[str, Any]
     cartesian: bool
-    coeff: np.ndarray  # (sets, nao, nmo), in PySCF's order
-    occupations: np.ndarray  # (sets, nmo)
-    #: True if the coefficients refer to unit-norm functions, which PySCF's Cartesian ones are not.
+    coeff: np.ndarray
+    occupations: np.ndarray
     normalised: bool = False
     ecp: dict[str, Any] = field(default_factory=dict)
-    core_electrons: dict[str, int] = field(default_factory=dict)  # of an ECP that the file lacks
+    core_electrons: dict[str, int] = field(default_factory=dict)
     spin: int | None = None
     energy: float | None = None
-    cas: tuple[int, int] | None = None  # core and active orbitals
+    cas: tuple[int, int] | None = None
+    orbital_energies: np.ndarray | None = None
+    complete: bool = False

@@ -1,0 +1,1 @@
+"""Files of orbitals: their readers, the conventions of the programs, and a Molden writer."""

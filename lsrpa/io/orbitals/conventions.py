@@ -1,0 +1,211 @@
+"""Find the normalisation that a program used: the one in which its orbitals are orthonormal.
+
+A file does not say which program wrote it, and programs change their ways between releases. So
+every known convention is tried on the orbitals themselves.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from scipy import sparse
+
+from lsrpa.errors import InputError
+from lsrpa.io.orbitals import functions
+from lsrpa.io.orbitals.functions import Powers, monomial_weight, odd_factorial
+from lsrpa.io.orbitals.listing import Listing, Shell
+
+#: The rounding of a text file leaves overlaps wrong by less than this.
+_ORTHONORMAL = 1e-3
+#: Rounding is magnified in an orbital whose coefficients are longer than this, as in a nearly
+#: dependent basis. It is allowed for in proportion, up to the second number.
+_LONG_COEFFICIENTS = 10.0
+_LARGEST_ALLOWANCE = 10.0
+#: Conventions are compared on this many random mixtures of the orbitals.
+_PROBES = 4
+#: A rarer convention must make the error smaller by this factor, and by more than double rounding.
+_CLEARLY_BETTER = 1.5
+_DOUBLE_ROUNDING = 1e-11
+#: ORCA's spherical functions with these |m| have the opposite sign.
+_ORCA_REVERSED = (3, 4)
+
+
+def _unit_norm(powers: Powers) -> float:
+    """The Molden format's own rule: every function is normalised."""
+    return 1.0
+
+
+def _turbomole_norm(powers: Powers) -> float:
+    return math.sqrt(odd_factorial(sum(powers)))
+
+
+def _cfour_norm(powers: Powers) -> float:
+    """A shell shares one factor, which normalises xy or xyz."""
+    return math.sqrt(monomial_weight(powers))
+
+
+def _axial_norm(powers: Powers) -> float:
+    """A shell shares one factor, which normalises xx or xxx, as in Psi4 up to 1.3."""
+    return math.sqrt(monomial_weight(powers) / odd_factorial(sum(powers)))
+
+
+def _nwchem_norm(powers: Powers) -> float:
+    """Found empirically, and only for d functions."""
+    if sum(powers) != 2:
+        return 1.0
+    return 1.5 if 2 in powers else math.sqrt(3)
+
+
+_CARTESIAN_NORMS = (_unit_norm, _turbomole_norm, _cfour_norm, _axial_norm, _nwchem_norm)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One way to understand a listing, and how far from orthonormal it leaves the orbitals."""
+
+    shells: list[Shell]  # contractions of normalised primitives
+    factors: np.ndarray  # (functions,): each listed function, over its standard form of unit norm
+    overlap: np.ndarray  # (functions, functions), of the standard forms
+    error: float
+
+
+def pyscf_shells(shells: list[Shell]) -> dict[int, list[Any]]:
+    """By atom, the shells as PySCF's nested lists, in the order in which PySCF keeps them."""
+    by_atom: dict[int, list[Any]] = {}
+    for shell in sorted(shells, key=lambda shell: (shell.atom, shell.degree)):
+        primitives = np.column_stack([shell.exponents, shell.contraction])
+        used = primitives[shell.contraction != 0]  # general contractions are padded with zeros
+        by_atom.setdefault(shell.atom, []).append([shell.degree, *used.tolist()])
+    return by_atom
+
+
+def has_cartesians(shells: list[Shell]) -> bool:
+    """Whether any shell from d on is Cartesian."""
+    return any(shell.cartesian and shell.degree > 1 for shell in shells)
+
+
+def to_pyscf_order(shells: list[Shell]) -> Any:
+    """The sparse matrix (PySCF's functions, listed functions), both of unit norm.
+
+    PySCF's are all Cartesian if any listed shell is.
+    """
+    cartesian = has_cartesians(shells)
+    blocks = []
+    for shell in shells:
+        block = np.eye(shell.size)
+        if cartesian and not shell.cartesian:
+            block = functions.spherical_in_cartesian(shell.degree)
+        blocks.append(block[:, functions.pyscf_positions(shell.degree, shell.cartesian)])
+    heights = [len(block) for block in blocks]
+    atoms = np.repeat([shell.atom for shell in shells], heights)
+    degrees = np.repeat([shell.degree for shell in shells], heights)
+    return sparse.csr_array(sparse.block_diag(blocks))[np.lexsort((degrees, atoms))]
+
+
+def _overlap(shells: list[Shell], coords: np.ndarray) -> np.ndarray:
+    """Of the listed functions, each of unit norm."""
+    basis = {f"H{atom}": own for atom, own in pyscf_shells(shells).items()}
+    atoms = [(label, coords[int(label[1:])].tolist()) for label in basis]
+    mol = gto.Mole(atom=atoms, basis=basis, unit="bohr", cart=has_cartesians(shells))
+    mol.spin = None
+    mol.build(dump_input=False, parse_arg=False, verbose=0)
+    overlap = mol.intor_symmetric("int1e_ovlp")
+    expansion = sparse.diags_array(overlap.diagonal() ** -0.5) @ to_pyscf_order(shells)
+    return expansion.T @ (expansion.T @ overlap).T
+
+
+def _without_primitive_norms(shell: Shell) -> Shell:
+    """A shell whose contraction held the norms of its primitives, as ORCA's do."""
+    norms = gto.gto_norm(shell.degree, shell.exponents)
+    return dataclasses.replace(shell, contraction=shell.contraction / norms)
+
+
+def _angular_factors(
+    shells: list[Shell], cartesian_norm: Callable[[Powers], float], reversed_m: tuple[int, ...]
+) -> np.ndarray:
+    factors: list[float] = []
+    for shell in shells:
+        if shell.cartesian:
+            factors += map(cartesian_norm, functions.molden_powers(shell.degree))
+        else:
+            projections = functions.molden_projections(shell.degree)
+            factors += [-1.0 if abs(m) in reversed_m else 1.0 for m in projections]
+    return np.array(factors)
+
+
+def _possible_factors(shells: list[Shell], orca_first: bool) -> Iterator[np.ndarray]:
+    """The factors of each convention, with the usual ones first."""
+    norms = [functions.contraction_norm(s.degree, s.exponents, s.contraction) for s in shells]
+    as_written = np.repeat(norms, [shell.size for shell in shells])
+    cartesian_norms = _CARTESIAN_NORMS if has_cartesians(shells) else (_unit_norm,)
+    # In an atom the signs leave the overlaps alone, so they go with ORCA's other habit.
+    signs = [_ORCA_REVERSED, ()] if orca_first else [(), _ORCA_REVERSED]
+    for reversed_m, cartesian_norm in itertools.product(signs, cartesian_norms):
+        angular = _angular_factors(shells, cartesian_norm, reversed_m)
+        yield angular  # the program normalised the contractions after printing them
+        yield angular * as_written
+
+
+def _allowances(coeff: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(coeff, axis=0)
+    return np.clip(lengths / _LONG_COEFFICIENTS, 1.0, _LARGEST_ALLOWANCE)
+
+
+def _probed_error(coeff: np.ndarray, factors: np.ndarray, overlap: np.ndarray) -> float:
+    """The size of (C^T S C - 1) on a few vectors, which takes no product of whole matrices."""
+    allowances = _allowances(coeff)[:, None]
+    probes = np.random.default_rng(0).standard_normal((coeff.shape[1], _PROBES)) / allowances
+    mixtures = factors[:, None] * (coeff @ probes)
+    returned = coeff.T @ (factors[:, None] * (overlap @ mixtures))
+    return float(np.linalg.norm((returned - probes) / allowances))
+
+
+def _best_reading(listing: Listing) -> Reading | None:
+    best = None
+    unscaled = [_without_primitive_norms(shell) for shell in listing.shells]
+    for shells in (listing.shells, unscaled):
+        overlap = _overlap(shells, listing.coords)
+        for factors in _possible_factors(shells, orca_first=shells is unscaled):
+            error = sum(_probed_error(spin.coeff, factors, overlap) for spin in listing.sets)
+            to_beat = np.inf if best is None else best.error / _CLEARLY_BETTER - _DOUBLE_ROUNDING
+            if error < to_beat:
+                best = Reading(shells, factors, overlap, error)
+    return best
+
+
+def _largest_deviation(coeff: np.ndarray, overlap: np.ndarray) -> float:
+    deviation = np.abs(coeff.T @ overlap @ coeff - np.eye(coeff.shape[1]))
+    allowances = _allowances(coeff)
+    return float((deviation / np.outer(allowances, allowances)).max())
+
+
+def standardise(path: Path, listing: Listing) -> Listing:
+    """The listing with its orbitals over functions of unit norm and standard sign.
+
+    Raises:
+        InputError: No known convention makes the orbitals orthonormal.
+    """
+    deviation = np.inf
+    sets = []
+    with np.errstate(all="ignore"):  # a damaged file may overflow, and is then refused
+        reading = _best_reading(listing)
+        if reading is not None:
+            for spin in listing.sets:
+                sets.append(dataclasses.replace(spin, coeff=reading.factors[:, None] * spin.coeff))
+            deviation = np.max([_largest_deviation(spin.coeff, reading.overlap) for spin in sets])
+    if reading is None or not deviation < _ORTHONORMAL:
+        raise InputError(
+            f"The orbitals in {path} are not orthonormal (off by {deviation:.1e}) in any "
+            "normalisation that lsrpa knows. The file may be cut short, hold several sets of "
+            "orbitals, or have too few digits; a Molden file of spherical functions needs its "
+            "[5D] line. Write it again, with spherical functions if the program can."
+        )
+    return dataclasses.replace(listing, shells=reading.shells, sets=sets)
