@@ -10,7 +10,9 @@ from typing import Any, NoReturn
 
 from lsrpa.errors import InputError
 
-FORMAT, VERSION = "lsrpa-result", 1
+FORMAT = "lsrpa-result"
+VERSION = 1
+_ENERGY_FIELDS = ("e_ref", "e_corr", "e_tot", "e_error")
 
 
 class FrozenDict(dict[str, Any]):
@@ -27,19 +29,22 @@ class FrozenDict(dict[str, Any]):
 
 
 def _freeze(value: Any) -> Any:
+    """`value`, with every dictionary and list in it made immutable."""
     if isinstance(value, Mapping):
         return FrozenDict({key: _freeze(item) for key, item in value.items()})
-    return tuple(map(_freeze, value)) if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return tuple(map(_freeze, value))
+    return value
 
 
 @dataclass(frozen=True)
 class FrequencyGrid:
     """The rule that was used, and the range of excitation energies it was made for."""
 
-    kind: str
-    points: tuple[float, ...]
-    weights: tuple[float, ...]
-    lo: float
+    kind: str  # "minimax" or "gauss-legendre"
+    points: tuple[float, ...]  # imaginary frequencies, in Eh
+    weights: tuple[float, ...]  # for the integral from zero to infinity
+    lo: float  # in Eh
     hi: float
 
     def __len__(self) -> int:
@@ -48,7 +53,26 @@ class FrequencyGrid:
 
 @dataclass(frozen=True)
 class Result:
-    """Energies are in Eh and times in seconds. `docs/formats.md` describes each field."""
+    """One finished calculation. It cannot be changed. Energies are in Eh and times in seconds.
+
+    Attributes:
+        method: Its name, such as "drpa".
+        reference: The kind of reference, such as "RHF" or "CASSCF".
+        e_ref: The reference energy; for Kohn-Sham orbitals, their Hartree-Fock functional.
+        e_corr: The correlation energy.
+        e_tot: The sum of the two.
+        e_error: An upper estimate of the numerical error in `e_corr`.
+        parts: Named contributions to `e_corr`, which depend on the method.
+        errors: The parts of `e_error`, by source.
+        grid: The frequency grid; None for a dense solver.
+        integrand: Its value at each point of the grid.
+        settings: The options that decided the energy.
+        sizes: The numbers of orbitals, states and ranks.
+        timings: The wall time of each step.
+        restored: The stages that came from a checkpoint.
+        warnings: What needs the user's attention.
+        lsrpa_version: The version that computed it.
+    """
 
     method: str
     reference: str
@@ -76,6 +100,7 @@ class Result:
         return json.loads(self.to_json())
 
     def to_json(self, indent: int | None = None) -> str:
+        """The JSON form, which `docs/formats.md` describes. `indent` is as in `json.dumps`."""
         record = {"format": FORMAT, "version": VERSION} | vars(self)
         return json.dumps(record, indent=indent, default=vars, allow_nan=False)
 
@@ -94,9 +119,8 @@ class Result:
             )
         try:
             values = {field.name: record[field.name] for field in dataclasses.fields(cls)}
-            values |= {
-                name: float(values[name]) for name in ("e_ref", "e_corr", "e_tot", "e_error")
-            }
+            for name in _ENERGY_FIELDS:
+                values[name] = float(values[name])
             if values["grid"] is not None:
                 values["grid"] = FrequencyGrid(**_freeze(values["grid"]))
         except (KeyError, TypeError, ValueError) as error:
@@ -105,6 +129,7 @@ class Result:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Result:
+        """The inverse of `to_json`. Raises `InputError` for anything that is not a result."""
         try:
             record = json.loads(text)
         except (ValueError, TypeError, RecursionError) as error:

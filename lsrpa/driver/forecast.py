@@ -8,17 +8,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from lsrpa.driver.input_summary import InputSummary
 from lsrpa.driver.options import Options
-from lsrpa.driver.preparation import InputSummary, check_fits, check_method_applies, is_open_shell
-from lsrpa.driver.session import budget_for
+from lsrpa.driver.planning import budget_for, check_fits
 from lsrpa.errors import InputError
+from lsrpa.methods.registry import METHODS
 from lsrpa.reference.inspection import Inspection
 from lsrpa.runtime.context import Context
-from lsrpa.runtime.memory import MB, RESERVE, resident
+from lsrpa.runtime.memory import MB, RESERVE, USABLE_SHARE, resident
 from lsrpa.runtime.processes import Processes
-
-#: The share of `max_memory` that a `Budget` hands out.
-_USABLE_SHARE = 0.98
 
 
 @dataclass(frozen=True)
@@ -51,14 +49,14 @@ class Forecast:
 
 def _max_memory_for(nbytes: float) -> int:
     """The `max_memory`, in MB, under which this process may allocate `nbytes` more."""
-    return math.ceil((resident() + RESERVE + nbytes) / _USABLE_SHARE / MB)
+    return math.ceil((resident() + RESERVE + nbytes) / USABLE_SHARE / MB)
 
 
 def _method_plan(summary: InputSummary, options: Options, context: Context) -> MethodPlan:
-    plan = summary.plan(options, context.processes.size, context.processes.threads())
+    plan = summary.plan(options, context.processes)
     refusal = None
     try:
-        check_method_applies(options, is_open_shell(summary.shape))
+        METHODS[options.method].check_takes(open_shell=summary.open_shell)
         check_fits(plan, options, context)
     except InputError as error:
         refusal = str(error)
@@ -94,10 +92,7 @@ def forecast(
     sizes = {
         "basis": shape.nao,
         "auxiliary": summary.naux,
-        "frozen": shape.nfrozen,
-        "core": shape.ncore[0],
-        "active": shape.nactive,
-        "virtual": shape.nvirtual[0],
+        **summary.orbital_counts(),
         "ranks": processes.size,
     }
     return Forecast(shape.kind, sizes, summary.auxbasis, plans)

@@ -74,8 +74,8 @@ class Options:
     npoints: int | None = _declare(None, _grid_size, Stage.RESULT)
     tol: float = _declare(1e-6, checks.positive, Stage.RESULT)
     integrals: str = _declare("df", choice, Stage.INTEGRALS)
-    auxbasis: Any = _declare(None, checks.basis, Stage.INTEGRALS)
-    frozen: Any = _declare(None, checks.frozen_orbitals, Stage.REFERENCE, Stage.RESULT)
+    auxbasis: Any = _declare(None, checks.basis, Stage.INTEGRALS)  # noqa: RUF009
+    frozen: Any = _declare(None, checks.frozen_orbitals, Stage.REFERENCE, Stage.RESULT)  # noqa: RUF009
     fno: float | None = _declare(None, checks.positive_or_zero, Stage.RESULT)
     root: int | None = _declare(None, checks.count, Stage.REFERENCE, Stage.RESULT)
     allow_unconverged: bool = _declare(False, checks.switch, Stage.REFERENCE)
@@ -108,8 +108,8 @@ class Options:
             )
         if self.auxbasis is not None and self.integrals == "exact":
             raise InputError(
-                f"Exact integrals use no {option('auxbasis')}. "
-                f"Leave it out, or use {option('integrals', 'df')}."
+                f"Exact integrals use no auxbasis. Leave {option('auxbasis')} out, "
+                f"or use {option('integrals', 'df')}."
             )
         if self.scratch is not None and not _is_writable_folder(self.scratch):
             raise InputError(

@@ -1,165 +1,139 @@
-"""From a PySCF object and options to a `Problem`: check, plan, then convert or restore."""
+"""From a PySCF object and options to arrays: check, plan, and then convert or restore."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
 
-from lsrpa.driver import planning
-from lsrpa.driver.options import METHODS, Options
-from lsrpa.errors import InputError
-from lsrpa.integrals.auxbasis import auxiliary_molecule
-from lsrpa.integrals.cholesky import expected_rank
+from lsrpa.driver.input_summary import InputSummary
+from lsrpa.driver.integral_cache import IntegralCache
+from lsrpa.driver.options import Options, Stage
+from lsrpa.driver.planning import check_fits
+from lsrpa.methods.memory_plan import Plan
 from lsrpa.methods.problem import Problem
+from lsrpa.methods.registry import METHODS
 from lsrpa.reference.inspection import Inspection
-from lsrpa.reference.model import Interaction, Reference, Shape
+from lsrpa.reference.model import Reference
 from lsrpa.reference.objects import check_finished, kind_of
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.memory import MB, resident
 from lsrpa.runtime.records import digest
-from lsrpa.runtime.scratch import require_disk
 
 #: Two runs of one reference, converged separately, agree in energy to this, in Eh.
 _SAME_ENERGY = 1e-6
-#: RI sets have about two to five functions for each basis function.
-_SMALLEST_FIT = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class InputSummary:
-    """What every rank needs to know of the input before the heavy work."""
-
-    shape: Shape
-    interaction: Interaction
-    auxmol: Any  # None for exact integrals
-    auxbasis: dict[str, str] | None
-
-    @classmethod
-    def of(cls, inspection: Inspection, options: Options) -> InputSummary:
-        mol = inspection.interaction.mol
-        if mol is None and options.auxbasis is not None:
-            raise InputError("This Hamiltonian is a table of integrals: leave auxbasis out.")
-        if mol is None or options.integrals == "exact":
-            return cls(inspection.shape, inspection.interaction, None, None)
-        return cls(
-            inspection.shape, inspection.interaction, *auxiliary_molecule(mol, options.auxbasis)
-        )
-
-    @property
-    def naux(self) -> int:
-        return expected_rank(self.shape.nao) if self.auxmol is None else int(self.auxmol.nao)
-
-    def notes(self) -> tuple[str, ...]:
-        """Warnings about choices that are allowed, but are more often slips."""
-        shape, notes = self.shape, []
-        if self.auxmol is not None and self.naux < _SMALLEST_FIT * shape.nao:
-            notes.append(
-                f"{self.naux} auxiliary functions are too few to fit {shape.nao} basis functions: "
-                "the fitting error may be many mEh. Give an RI set for this basis as `auxbasis`."
-            )
-        if shape.nfrozen and not any(shape.ncore) and not shape.nactive:
-            notes.append("Every electron is frozen, so there is no correlation. Check `frozen`.")
-        return tuple(notes)
-
-    def fit(self) -> str:
-        """A fingerprint of the auxiliary basis."""
-        aux = self.auxmol
-        if aux is None:
-            return "exact"
-        return digest([(aux.bas_angular(s), aux.bas_exp(s)) for s in range(aux.nbas)])
-
-    def plan(self, options: Options, ranks: int, threads: int) -> planning.Plan:
-        integrals = "table" if self.interaction.mol is None else options.integrals
-        return planning.plan(
-            planning.Dimensions(self.shape, self.naux, integrals, ranks, threads), options
-        )
-
-
-def check_method_applies(options: Options, open_shell: bool) -> None:
-    if open_shell and METHODS[options.method].channel != "direct":
-        raise InputError(
-            f"{METHODS[options.method].label} needs a spin-restricted singlet reference: on an "
-            "open shell, its exchange vertex would split the multiplet. Use drpa or drpa-e."
-        )
-
-
-def is_open_shell(shape: Shape) -> bool:
-    return len(shape.ncore) == 2 or len(set(shape.nelec_active)) == 2
-
-
-def check_fits(plan: planning.Plan, options: Options, context: Context) -> None:
-    """Refuse a calculation that cannot fit in memory or in the scratch folder."""
-    what, remedy = f"{METHODS[options.method].label} with the {options.solver} solver", ""
-    if options.solver != "frequency":
-        remedy = ', or use solver="frequency"'
-    elif METHODS[options.method].channel != "direct":
-        remedy = ", or shrink the problem with frozen, fno or point-group symmetry"
-    context.budget.require(plan.least, what, remedy)
-    spilled = min(plan.spillable, plan.in_memory - context.budget.available())
-    require_disk(spilled * context.processes.ranks_on_node, options.scratch)
+#: The share of the free memory that PySCF is told of, since it can overshoot its limit.
+_PYSCF_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    """An input that has been checked and converted, and is known to fit."""
+
     key: str  # changes when the reference or the choice of integrals does
     summary: InputSummary
-    problem: Problem
-    plan: planning.Plan
+    cache: IntegralCache
+    plan: Plan
+
+    def problem(self, options: Options, context: Context) -> Problem:
+        """What the method of `options` solves. Its integrals are computed here, if need be."""
+        return self.cache.problem(METHODS[options.method].integrals, self.plan.spare, context)
 
 
-def _claim_checkpoint(inspection: Inspection, summary: InputSummary, context: Context) -> None:
-    checkpoint = context.checkpoint
-    if checkpoint is None:
-        return
-    saved = (checkpoint.input_of("reference") or {}).get("energy", inspection.energy)
-    energy = saved if abs(saved - inspection.energy) < _SAME_ENERGY else inspection.energy
-    checkpoint.claim(
-        "reference", inspection.problem() | {"integrals": summary.fit(), "energy": energy}
-    )
+class _RootInput:
+    """The user's object. Only rank 0 has it, and only rank 0 calls these methods."""
+
+    _inspection: Inspection
+
+    def __init__(self, obj: Any, options: Options, context: Context) -> None:
+        self._obj = obj
+        self._options = options
+        self._context = context
+
+    def inspect(self) -> tuple[str, InputSummary]:
+        """Check the object, and claim the checkpoint for it. Gives `Prepared.key` and a summary."""
+        options = self._options
+        kind_of(self._obj)
+        check_finished(self._obj, options.allow_unconverged)
+        self._inspection = Inspection.of(self._obj, options.frozen, options.root)
+        summary = InputSummary.of(self._inspection, options)
+        self._claim_checkpoint(summary)
+        key = digest(
+            self._inspection.snapshot(),
+            options.invalidating(Stage.REFERENCE),
+            summary.fit(),
+            options.checkpoint,  # another file must get all stages, and may have other phases
+        )
+        return key, summary
+
+    def _claim_checkpoint(self, summary: InputSummary) -> None:
+        """Record this input in a fresh checkpoint, or refuse a checkpoint of another input."""
+        checkpoint = self._context.checkpoint
+        if checkpoint is None:
+            return
+        energy = self._inspection.energy
+        saved_energy = (checkpoint.input_of("reference") or {}).get("energy", energy)
+        if abs(saved_energy - energy) < _SAME_ENERGY:
+            energy = saved_energy
+        description = self._inspection.problem() | {"integrals": summary.fit(), "energy": energy}
+        checkpoint.claim("reference", description)
+
+    def convert(self) -> Reference:
+        """The inspected object as arrays."""
+        max_memory = (resident() + _PYSCF_SHARE * self._context.budget.available()) / MB
+        return self._inspection.convert(max_memory, self._options.allow_unconverged)
 
 
-def _holds(reference: Reference, context: Context) -> bool:
+def _checkpoint_holds(reference: Reference, context: Context) -> bool:
     """Whether the checkpoint's stages have this reference's phases. It may have been replaced."""
     checkpoint = context.checkpoint
 
     def compare() -> bool:
-        saved = checkpoint and "reference" in checkpoint and checkpoint.load("reference", Reference)
-        return digest(saved) == digest(reference)
+        if checkpoint is None or "reference" not in checkpoint:
+            return False
+        return digest(checkpoint.load("reference", Reference)) == digest(reference)
 
     return context.processes.from_root(compare)
 
 
+def _reusable_cache(earlier: Prepared | None, key: str, context: Context) -> IntegralCache | None:
+    if earlier is None or earlier.key != key:
+        return None
+    if context.saving and not _checkpoint_holds(earlier.cache.reference, context):
+        return None
+    return earlier.cache
+
+
 def prepare(obj: Any, options: Options, context: Context, earlier: Prepared | None) -> Prepared:
-    """Only rank 0 looks at `obj`. The `earlier` problem is reused if its input is unchanged."""
-    processes, inspections = context.processes, list[Inspection]()
+    """Check an input, and convert its reference. All ranks must call this together.
 
-    def inspect() -> tuple[str, InputSummary]:
-        kind_of(obj)
-        check_finished(obj, options.allow_unconverged)
-        inspections.append(Inspection.of(obj, options.frozen, options.root))
-        summary = InputSummary.of(inspections[0], options)
-        _claim_checkpoint(inspections[0], summary, context)
-        key = digest(
-            inspections[0].snapshot(), summary.fit(), options.checkpoint, options.allow_unconverged
-        )
-        return key, summary
+    Args:
+        obj: A PySCF object that has been run. Only rank 0 looks at it.
+        options: Those of the run.
+        context: The services of the run.
+        earlier: What the last run prepared. Its integrals and spectra are reused if the input is
+            unchanged; otherwise, or if memory is short, its integrals are freed.
 
-    def convert() -> Reference:
-        ceiling = (resident() + 0.7 * context.budget.available()) / MB  # PySCF can overshoot
-        return inspections[0].convert(ceiling, options.allow_unconverged)
+    Raises:
+        InputError: If the method does not take this reference, or the run cannot fit.
+    """
+    processes = context.processes
+    method = METHODS[options.method]
+    root_input = _RootInput(obj, options, context)
+    key, summary = processes.from_root(root_input.inspect)
+    method.check_takes(open_shell=summary.open_shell)
+    plan = summary.plan(options, processes)
 
-    key, summary = processes.from_root(inspect)
-    check_method_applies(options, is_open_shell(summary.shape))
-    plan = summary.plan(options, processes.size, processes.threads())
-    problem = earlier.problem if earlier is not None and earlier.key == key else None
-    if problem is not None and context.saving and not _holds(problem.reference, context):
-        problem = None
-    tight = any(processes.from_each(lambda: plan.least > context.budget.available()))
-    if earlier is not None and (problem is None or tight):
-        earlier.problem.forget_integrals()
+    cache = _reusable_cache(earlier, key, context)
+    short_of_memory = any(processes.from_each(lambda: plan.least > context.budget.available()))
+    if earlier is not None and (cache is None or short_of_memory):
+        earlier.cache.forget_integrals()
     processes.from_each(lambda: check_fits(plan, options, context))
-    if problem is None:
-        reference = context.stage("reference", Reference, lambda: processes.from_root(convert))
-        problem = Problem(reference, summary.interaction, summary.auxmol)
-    check_method_applies(options, problem.reference.active.spin != 0)
-    return Prepared(key, summary, problem, plan)
+
+    if cache is None:
+        reference = context.stage(
+            "reference", Reference, lambda: processes.from_root(root_input.convert)
+        )
+        cache = IntegralCache(reference, summary.interaction, summary.auxmol)
+    # Equal numbers of alpha and beta electrons can still make a triplet.
+    method.check_takes(open_shell=cache.reference.active.spin != 0)
+    return Prepared(key, summary, cache, plan)

@@ -7,7 +7,7 @@ share of the auxiliary index, in memory or in a scratch file.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,8 @@ from lsrpa.integrals.factors import Factors
 from lsrpa.integrals.metric import Metric
 from lsrpa.integrals.sources import Source
 from lsrpa.integrals.transform import transform
-from lsrpa.reference.model import OrbitalSet, Reference
+from lsrpa.reference.levels import InactiveLevels, levels_of
+from lsrpa.reference.model import Reference
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.scratch import PanelStore
 from lsrpa.runtime.workspace import Workspace
@@ -68,7 +69,7 @@ class TransitionIntegrals:
             yield context.processes.stack(array, self.naux)
 
 
-def _gaps(orbitals: OrbitalSet) -> np.ndarray:
+def _gaps(orbitals: InactiveLevels) -> np.ndarray:
     """e_a - e_i, flat, with a running fastest."""
     return (orbitals.virtual.energies - orbitals.core.energies[:, None]).ravel()
 
@@ -77,10 +78,16 @@ class _Builder:
     """Empty storage, and the sorting of blocks (P | core+active, active+virtual) into it."""
 
     def __init__(
-        self, reference: Reference, naux: int, metric: Metric | None, spare: float, context: Context
+        self,
+        sets: Sequence[InactiveLevels],
+        nactive: int,
+        naux: int,
+        metric: Metric | None,
+        spare: float,
+        context: Context,
     ) -> None:
-        self._sets = reference.sets
-        self._nactive = len(reference.active)
+        self._sets = sets
+        self._nactive = nactive
         self._workspace = Workspace()
         gaps = np.concatenate([_gaps(orbitals) for orbitals in self._sets])
         self._order = np.argsort(gaps, kind="stable").astype(np.uint32)
@@ -141,7 +148,9 @@ def from_source(
             them go to the scratch folder.
         context: Gives the ranks, the budget and the scratch folder.
     """
-    builder = _Builder(reference, source.naux, source.metric, spare, context)
+    builder = _Builder(
+        levels_of(reference), len(reference.active), source.naux, source.metric, spare, context
+    )
     active = reference.active.coeff
     pairs = []
     for orbitals in reference.sets:
@@ -154,11 +163,11 @@ def from_source(
 
 
 def from_factors(
-    factors: Factors, reference: Reference, spare: float, context: Context
+    factors: Factors, sets: Sequence[InactiveLevels], spare: float, context: Context
 ) -> TransitionIntegrals:
-    """As `from_source`, but from `factors` that another method has built."""
+    """As `from_source`, but from `factors`, whose orbitals have the levels `sets`."""
     naux = factors.tensor.shape[2]
-    builder = _Builder(reference, naux, None, spare, context)
+    builder = _Builder(sets, factors.nactive, naux, None, spare, context)
     occupied = slice(0, factors.active.stop)
     unoccupied = slice(factors.active.start, None)
     own_share = factors.tensor[occupied, unoccupied, context.processes.share(naux)]
@@ -176,7 +185,9 @@ def restore(
     context: Context,
 ) -> TransitionIntegrals:
     """As `from_source`, but from the `arrays` that `TransitionIntegrals.whole` gave."""
-    integrals = _Builder(reference, source.naux, source.metric, spare, context).result
+    integrals = _Builder(
+        levels_of(reference), len(reference.active), source.naux, source.metric, spare, context
+    ).result
     share = context.processes.share(source.naux)
     npanel = len(integrals.panels)
     after_the_panels = [*integrals.mixed, integrals.within]

@@ -1,69 +1,81 @@
-"""One reference, with the integrals and spectra that its methods share."""
+"""What a method solves: orbital energies, spectra and three-index integrals.
+
+Nothing here knows whether these are a molecule's or a fragment's. The zeroth order is Dyall's
+Hamiltonian, Eqs. (31) to (33).
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from lsrpa.active.fci.library import SpectrumLibrary
-from lsrpa.integrals import transitions
-from lsrpa.integrals.cholesky import decompose
-from lsrpa.integrals.factors import Factors, build_factors
-from lsrpa.integrals.sources import CholeskySource, FittedSource, Source
-from lsrpa.integrals.transitions import TransitionIntegrals
-from lsrpa.reference.model import Interaction, Reference
+from lsrpa.active.protocol import SpectrumSource
+from lsrpa.errors import InputError
+from lsrpa.integrals.factors import Factors
+from lsrpa.integrals.transitions import TransitionIntegrals, from_factors
+from lsrpa.methods.protocol import check_positive
+from lsrpa.reference.levels import InactiveLevels
 from lsrpa.runtime.context import Context
 
 
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """Builds each kind of integral once, when first asked. `auxmol` is None for exact ones."""
+    """A zeroth order and its perturbation.
 
-    def __init__(self, reference: Reference, interaction: Interaction, auxmol: Any) -> None:
-        self.reference = reference
-        self.spectra = SpectrumLibrary(reference.active)
-        self._interaction, self._auxmol = interaction, auxmol
-        self._source: Source | None = None
-        self._factors: Factors | None = None
-        self._transitions: TransitionIntegrals | None = None
+    Attributes:
+        sets: One set of orbitals if spin-restricted; otherwise alpha and beta.
+        integrals: `Factors` serve every method. `TransitionIntegrals` are smaller, and serve the
+            methods whose record asks for no more.
+        spectra: Those of the active space, which may be empty.
+        spin: 2S of the state in the active space.
+    """
 
-    def forget_integrals(self) -> None:
-        self._factors = self._transitions = None
+    sets: tuple[InactiveLevels, ...]
+    integrals: Factors | TransitionIntegrals
+    spectra: SpectrumSource
+    spin: int
 
-    def _get_source(self, context: Context) -> Source:
-        def exact() -> np.ndarray:
-            return context.processes.from_root(lambda: decompose(self._interaction, context.budget))
+    def __post_init__(self) -> None:
+        if not isinstance(self.integrals, Factors):
+            return
+        ncore = self.integrals.ncore
+        nvirtual = len(self.integrals.tensor) - self.integrals.active.stop
+        counts = [(len(levels.core), len(levels.virtual)) for levels in self.sets]
+        if counts != [(ncore, nvirtual)]:
+            raise InputError(
+                f"The factors span one set of {ncore} core and {nvirtual} virtual orbitals, but "
+                f"the orbital energies are for {counts}. Give both for the same orbitals."
+            )
 
-        if self._source is None and self._auxmol is None:
-            vectors = context.stage("cholesky", np.ndarray, exact)
-            self._source = CholeskySource(vectors, self._interaction.nao)
-        elif self._source is None:
-            self._source = FittedSource(self._interaction.mol, self._auxmol)
-        return self._source
+    @property
+    def has_active_space(self) -> bool:
+        """Whether there are any active orbitals."""
+        if isinstance(self.integrals, Factors):
+            return self.integrals.nactive > 0
+        return len(self.integrals.mixed) > 0
 
-    def factors(self, context: Context) -> Factors:
-        def build() -> Factors:
-            return build_factors(self._get_source(context), self.reference, context)
+    @property
+    def open_shell(self) -> bool:
+        """Whether this is anything but a spin-restricted singlet."""
+        return len(self.sets) > 1 or self.spin != 0
 
-        if self._factors is None:
-            self._transitions = None  # they can be had again from the factors
-            with context.timed("integrals"):
-                self._factors = context.stage("factors", Factors, build)
-        return self._factors
+    def factors(self) -> Factors:
+        """The factors over all orbitals, or an `InputError` if the problem has none."""
+        if not isinstance(self.integrals, Factors):
+            raise InputError("This method needs factors over all orbitals. Give those instead.")
+        return self.integrals
 
-    def transitions(self, spare: float, context: Context) -> TransitionIntegrals:
-        """`spare` bytes of the budget are left free; what does not fit goes to scratch."""
-        if self._transitions is None:
-            with context.timed("integrals"):
-                self._transitions = self._build_transitions(spare, context)
-        return self._transitions
+    def transitions(self, context: Context) -> TransitionIntegrals:
+        """The integrals of direct RPA, cut out of the factors if need be."""
+        if not isinstance(self.integrals, Factors):
+            return self.integrals
+        return from_factors(self.integrals, self.sets, 0.0, context)
 
-    def _build_transitions(self, spare: float, context: Context) -> TransitionIntegrals:
-        if self._factors is not None:
-            return transitions.from_factors(self._factors, self.reference, spare, context)
-        arguments = (self._get_source(context), self.reference, spare, context)
-        if context.has("integrals"):
-            return transitions.restore(context.load_bulk("integrals"), *arguments)
-        integrals = transitions.from_source(*arguments)
-        context.save("integrals", bulk=integrals.whole(context))
-        return integrals
+
+def check_gaps(sets: Sequence[InactiveLevels]) -> None:
+    """Refuse a virtual orbital that lies at or below a core orbital of its spin."""
+    for levels in sets:
+        highest_core = levels.core.energies.max(initial=-np.inf)
+        check_positive(levels.virtual.energies - highest_core, "core-to-virtual excitation")

@@ -1,11 +1,11 @@
-"""What a channel gives to the solvers."""
+"""What a method is asked for, and what it gives to the solvers: a `Channel`."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,20 +16,57 @@ from lsrpa.methods.dense import Matrices
 EPSILON = float(np.finfo(float).eps)
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
+#: A spectral range is rounded to this many steps in each factor of two: 9% apart.
+_STEPS_PER_OCTAVE = 8
+#: Keeps the logarithm of a vanishing scale finite.
+_TINY = 1e-30
+
+#: The name that `check_positive` is given for the neutral poles.
+WITHIN_ACTIVE = "spectrum within the active space"
+
 
 @dataclass(frozen=True)
 class Request:
-    """How a channel is to be set up."""
+    """How a channel is to be set up.
 
-    within_active: bool  # False for the -e variants
-    spectra_tol: float  # for `Channel.spectra_error` times the amplification
-    amplification: float  # expected; see `Samples.amplification`
+    Attributes:
+        spectra: The spectra within the active space that take part; see `Method.spectra`.
+        spectra_tol: The limit, in Eh, on `Channel.spectra_error` times the amplification.
+        amplification: The expected value of `Samples.amplification`.
+        fno: Natural virtuals occupied less than this are dropped. None keeps all virtuals.
+    """
+
+    spectra: tuple[str, ...]
+    spectra_tol: float
+    amplification: float
     fno: float | None = None
+
+    @property
+    def within_active(self) -> bool:
+        """Whether states within the active space take part. In the -e variants they do not."""
+        return bool(self.spectra)
+
+    def stage_key(self) -> dict[str, Any]:
+        """What is hashed into the names of stored stages. It is part of the checkpoint format."""
+        return {
+            "within_active": self.within_active,
+            "spectra_tol": self.spectra_tol,
+            "amplification": self.amplification,
+            "fno": self.fno,
+        }
+
+
+def _round_down(value: float) -> float:
+    return 2 ** (math.floor(_STEPS_PER_OCTAVE * math.log2(value)) / _STEPS_PER_OCTAVE)
+
+
+def _round_up(value: float) -> float:
+    return 2 ** (math.ceil(_STEPS_PER_OCTAVE * math.log2(value + _TINY)) / _STEPS_PER_OCTAVE)
 
 
 @dataclass(frozen=True)
 class SpectralRange:
-    """The integrand is a sum of 1 / (w^2 + x^2) with x in [lo, hi].
+    """The integrand is a sum of 1 / (w^2 + x^2) with x in [lo, hi]. The default range is empty.
 
     A grid with relative error e on that family leaves at most ``e * scale`` in the energy.
     """
@@ -39,48 +76,82 @@ class SpectralRange:
     scale: float = 0.0
 
     def __add__(self, other: SpectralRange) -> SpectralRange:
+        """The range of the sum of two integrands."""
         return SpectralRange(
-            min(self.lo, other.lo), max(self.hi, other.hi), self.scale + other.scale
+            lo=min(self.lo, other.lo), hi=max(self.hi, other.hi), scale=self.scale + other.scale
         )
 
     def covers(self, other: SpectralRange) -> bool:
+        """Whether a grid made for this range is good enough for `other`."""
         return self.lo <= other.lo and other.hi <= self.hi and other.scale <= self.scale
 
     def rounded(self) -> SpectralRange:
         """Widened to round figures, so that rounding noise never changes the grid."""
-        if self.lo > self.hi:  # no excitations at all
-            return SpectralRange(1.0, 2.0, 0.0)
-        hi, scale = (2 ** (math.ceil(8 * math.log2(x + 1e-30)) / 8) for x in (self.hi, self.scale))
-        return SpectralRange(2 ** (math.floor(8 * math.log2(self.lo)) / 8), hi, scale)
+        if self.lo > self.hi:  # no excitations at all, so any grid will do
+            return SpectralRange(lo=1.0, hi=2.0, scale=0.0)
+        return SpectralRange(_round_down(self.lo), _round_up(self.hi), _round_up(self.scale))
+
+
+def _add_by_key(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    total = dict(first)
+    for key, value in second.items():
+        total[key] = total.get(key, 0) + value
+    return total
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """The integrand of each spin block, normalised so that its integral is the block's energy."""
+    """The integrand at some frequencies. Checkpoints store it under these field names.
+
+    Attributes:
+        values: For each spin block, (frequencies,). The integral from zero to infinity is the
+            block's energy, counted once.
+        span: The range as found. It can be wider than the channel expected.
+        errors: What each approximation costs the energy, in Eh, by its name.
+        amplification: By how much soft modes magnify an error in the spectra, over the
+            second-order model.
+    """
 
     values: dict[str, np.ndarray] = field(default_factory=dict)
-    span: SpectralRange = SpectralRange()  # as found; it can be wider than the channel expected
-    errors: dict[str, float] = field(default_factory=dict)  # by source, in Eh
-    #: By how much soft modes magnify an error in the spectra, over the second-order model.
+    span: SpectralRange = SpectralRange()
+    errors: dict[str, float] = field(default_factory=dict)
     amplification: float = 1.0
 
     def __add__(self, other: Samples) -> Samples:
-        values = {k: self.values.get(k, 0) + v for k, v in other.values.items()}
-        errors = {k: self.errors.get(k, 0) + v for k, v in other.errors.items()}
-        amplification = max(self.amplification, other.amplification)
+        """The samples of the sum of two integrands, at the same frequencies."""
         return Samples(
-            self.values | values, self.span + other.span, self.errors | errors, amplification
+            values=_add_by_key(self.values, other.values),
+            span=self.span + other.span,
+            errors=_add_by_key(self.errors, other.errors),
+            amplification=max(self.amplification, other.amplification),
         )
 
 
 class Channel(Protocol):
-    """The energy is ``scale * (sum of multiplicity * block energy - double_counting)``."""
+    """A method, set up for one problem.
 
-    multiplicities: dict[str, int]
-    double_counting: float
-    scale: float  # differs from one only with natural-virtual truncation
-    spectra_error: float  # before amplification
-    sizes: dict[str, int]
+    The energy is ``scale * (sum of multiplicity * block energy - double_counting)``.
+    """
+
+    @property
+    def multiplicities(self) -> Mapping[str, int]:
+        """How often each spin block counts."""
+
+    @property
+    def double_counting(self) -> float:
+        """What the blocks count twice, in Eh: E(2),a for RPAx, Eq. (20)."""
+
+    @property
+    def scale(self) -> float:
+        """The factor that makes up for dropped natural virtuals; otherwise one."""
+
+    @property
+    def spectra_error(self) -> float:
+        """What the finite depth of the spectra costs the energy, in Eh, before amplification."""
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Dimensions for `Result.sizes`."""
 
     def span(self) -> SpectralRange:
         """The expected range, before any integrand is known."""
@@ -95,18 +166,25 @@ class Channel(Protocol):
         """Named contributions to report, from the block energies."""
 
 
-WITHIN_ACTIVE = "spectrum within the active space"
-
-
 def check_positive(energies: np.ndarray, what: str) -> None:
-    """Refuse a zeroth-order excitation energy that is zero or negative."""
-    if len(energies) and energies.min() <= DEGENERATE:
-        lowest = float(energies.min())
-        state = "degenerate" if lowest > -DEGENERATE else "not the lowest state of its spin"
-        raise InputError(
-            f"The reference is {state}: the {what} has a pole at {lowest:.3e} Eh, and RPA needs "
-            "every such pole above zero. Check the spin, and use the non-degenerate ground state, "
-            "if need be with its partner orbitals in an active space."
-            + " The -e variants leave out these poles."
-            * (what == WITHIN_ACTIVE)
-        )
+    """Refuse a zeroth-order excitation energy that is zero or negative.
+
+    Args:
+        energies: (n,) the poles, in Eh.
+        what: What they are the poles of, for the message.
+
+    Raises:
+        InputError: If the lowest is not clearly above zero.
+    """
+    if not (len(energies) and energies.min() <= DEGENERATE):
+        return
+    lowest = float(energies.min())
+    state = "degenerate" if lowest > -DEGENERATE else "not the lowest state of its spin"
+    message = (
+        f"The reference is {state}: the {what} has a pole at {lowest:.3e} Eh, and RPA needs "
+        "every such pole above zero. Check the spin, and use the non-degenerate ground state, "
+        "if need be with its partner orbitals in an active space."
+    )
+    if what == WITHIN_ACTIVE:
+        message += " The -e variants leave out these poles."
+    raise InputError(message)

@@ -1,4 +1,4 @@
-"""Every method, as one record. No other place knows a method by its name.
+"""Every method, as one record. No other place tests a method's name.
 
 Importing this loads no numerical library, so that `lsrpa --help` can list the methods at once.
 """
@@ -6,42 +6,137 @@ Importing this loads no numerical library, so that `lsrpa --help` can list the m
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable
+import importlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from lsrpa.errors import InputError
+
+if TYPE_CHECKING:
+    from lsrpa.methods.memory_plan import Dimensions, Plan, Workload
+    from lsrpa.methods.problem import Problem
+    from lsrpa.methods.protocol import Channel, Request
+    from lsrpa.runtime.context import Context
 
 
 class Integrals(enum.Enum):
     """The three-index integrals that a method works from."""
 
-    #: (P|pq) over all correlated orbitals. The other kind can be cut out of them.
+    #: (P|pq) over all correlated orbitals. Natural virtuals need these.
     FACTORS = enum.auto()
-    #: Only those (P|pq) in which p can hold a hole and q a particle.
+    #: Only those (P|pq) in which p can hold a hole and q a particle. They can be cut out of the
+    #: factors, but not the reverse.
     TRANSITIONS = enum.auto()
 
 
 @dataclass(frozen=True)
+class Deferred:
+    """A function whose module is imported when it is first called."""
+
+    module: str
+    name: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return getattr(importlib.import_module(self.module), self.name)(*arguments)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Method:
-    """All that the rest of lsrpa knows of a method."""
+    """All that the rest of lsrpa knows of a method.
+
+    Attributes:
+        name: What the user types, in lower case.
+        label: What a report prints.
+        set_up: Converges the spectra of a problem, and returns the channel that the solvers
+            take to an energy.
+        plan_memory: The memory that this takes, from the dimensions alone.
+        integrals: The integrals that `set_up` finds in its problem.
+        spectra: The spectra of states within the active space that it needs, named as in
+            `lsrpa.active.protocol`. Every method has the N+1 and N-1 spectra besides.
+        open_shells: Whether it takes unrestricted references, and active spaces with a spin.
+        amplification: By how much soft modes usually magnify an error in the spectra. The first
+            attempt assumes this.
+        extra_dense_copies: Matrices of a block's size that a dense solver holds for this method,
+            beyond those that it always needs.
+    """
 
     name: str
     label: str
-    channel: str
+    set_up: Callable[[Problem, Request, Context], Channel]
+    plan_memory: Callable[[Dimensions, Workload], Plan]
     integrals: Integrals = Integrals.FACTORS
-    within_active: bool = True
+    spectra: tuple[str, ...] = ()
+    open_shells: bool = False
     amplification: float = 1.5
+    extra_dense_copies: float = 0.0
+
+    def check_takes(self, *, open_shell: bool) -> None:
+        """Refuse an open shell, unless this method is defined for one."""
+        if open_shell and not self.open_shells:
+            others = [method.name for method in METHODS.values() if method.open_shells]
+            raise InputError(
+                f"{self.label} needs a spin-restricted singlet reference: on an open shell, its "
+                f"exchange vertex would split the multiplet. Use {' or '.join(others)}."
+            )
 
 
-METHODS = {
-    method.name: method
-    for method in (
-        Method("drpa", "dRPA", "direct", Integrals.TRANSITIONS),
-        Method("drpa-e", "dRPA-e", "direct", Integrals.TRANSITIONS, False, 1.0),
-        Method("rpax", "RPAx", "exchange", amplification=4.0),
-        Method("rpax-e", "RPAx-e", "exchange", within_active=False, amplification=4.0),
-        Method("pprpa", "ppRPA", "ladder"),
-        Method("sosex", "SOSEX", "screened exchange"),
-    )
-}
+_RECORDS = (
+    Method(
+        name="drpa",
+        label="dRPA",
+        set_up=Deferred("lsrpa.methods.drpa.ring", "set_up"),
+        plan_memory=Deferred("lsrpa.methods.drpa.memory", "plan_memory"),
+        integrals=Integrals.TRANSITIONS,
+        spectra=("density",),
+        open_shells=True,
+    ),
+    Method(
+        name="drpa-e",
+        label="dRPA-e",
+        set_up=Deferred("lsrpa.methods.drpa.ring", "set_up"),
+        plan_memory=Deferred("lsrpa.methods.drpa.memory", "plan_memory"),
+        integrals=Integrals.TRANSITIONS,
+        open_shells=True,
+        amplification=1.0,  # no excitation can sink below its bare energy
+    ),
+    Method(
+        name="rpax",
+        label="RPAx",
+        set_up=Deferred("lsrpa.methods.rpax", "set_up"),
+        plan_memory=Deferred("lsrpa.methods.rpax", "plan_memory"),
+        spectra=("singlet", "triplet"),
+        amplification=4.0,
+    ),
+    Method(
+        name="rpax-e",
+        label="RPAx-e",
+        set_up=Deferred("lsrpa.methods.rpax", "set_up"),
+        plan_memory=Deferred("lsrpa.methods.rpax", "plan_memory"),
+        amplification=4.0,
+    ),
+    Method(
+        name="pprpa",
+        label="ppRPA",
+        set_up=Deferred("lsrpa.methods.pprpa.ladder", "set_up"),
+        plan_memory=Deferred("lsrpa.methods.pprpa.ladder", "plan_memory"),
+        spectra=(
+            "singlet particle pair",
+            "singlet hole pair",
+            "triplet particle pair",
+            "triplet hole pair",
+        ),
+    ),
+    Method(
+        name="sosex",
+        label="SOSEX",
+        set_up=Deferred("lsrpa.methods.sosex", "set_up"),
+        plan_memory=Deferred("lsrpa.methods.sosex", "plan_memory"),
+        spectra=("singlet",),
+        extra_dense_copies=6.0,  # the eigenvectors, and a second vertex
+    ),
+)
+METHODS = {method.name: method for method in _RECORDS}
 
 
 def in_running_order(names: Iterable[str]) -> list[str]:

@@ -1,7 +1,8 @@
-"""SOSEX: the dRPA amplitudes T, contracted with the exchange-corrected vertex B'.
+"""SOSEX: the dRPA amplitudes T of Eq. (19), contracted with the B of RPAx, Eq. (27).
 
-The direct vertex is K = J eta J^T, where eta is -1 on the columns that take out the interaction
-within the active space. The ring equation then says T_LR = -(u eta u^T)_LR / (w_L + w_R), where
+The energy is Eq. (18) with that vertex, B', in place of the direct one. The direct vertex is
+K = J eta J^T, where eta is -1 on the columns that take out the interaction within the active space.
+The ring equation then says T_LR = -(u eta u^T)_LR / (w_L + w_R), where
 
     (1 + Z) u = 2 J,    Z = 1 + (4/pi) integral of w^2 D J (eta + P(w))^-1 J^T D,
     D = 1 / (w_L^2 + w^2).
@@ -13,12 +14,23 @@ solution. It costs O(N^4), and the contraction with B' O(N^5).
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 
+from lsrpa.methods import particle_hole
 from lsrpa.methods.blocked import Block, BlockedChannel
 from lsrpa.methods.dense import RingMatrices, unstable
+from lsrpa.methods.memory_plan import (
+    DOUBLE,
+    Dimensions,
+    LargestBlock,
+    Plan,
+    Workload,
+    plan_on_factors,
+)
 from lsrpa.methods.problem import Problem
 from lsrpa.methods.protocol import (
     EPSILON,
@@ -28,145 +40,230 @@ from lsrpa.methods.protocol import (
     SpectralRange,
     check_positive,
 )
-from lsrpa.methods.rpax import ring_integrals
 from lsrpa.methods.states.families import StateFamily, assemble, energies_of, strips
+from lsrpa.methods.zeroth_order import find_zeroth_order
 from lsrpa.runtime.context import Context
 from quadrature import Grid, minimax_grid, minimax_size
 
 _REMEDY = "SOSEX needs stable dRPA amplitudes. Use drpa-e, or another active space."
 #: Products of two Lorentzians are integrated worse than single ones, by less than this factor.
 _PRODUCT_PENALTY = 30.0
+#: Shares of a block's tolerance: the grid within Z, and the residual of the linear system.
+_GRID_SHARE = 0.4
+_RESIDUAL_SHARE = 0.1
+#: The relative error of the energy, over the relative residual.
+_ERROR_PER_RESIDUAL = 4
+#: Conjugate gradients stop here at the latest. What is left goes into the error estimate.
+_MOST_ITERATIONS = 500
+_SMALLEST_RESIDUAL = 1e-15
+#: Keeps a quotient finite for a column, or a block, that couples to nothing.
+_TINY = 1e-300
+#: Directions of J with less than this share of the largest weight are rounding noise.
+_NEGLIGIBLE_WEIGHT = 4 * EPSILON
+
+#: Arrays held for one block: of the shape of u, columns of B' and its temporaries, screening
+#: matrices (one for each frequency), and matrices over all auxiliary functions.
+_VECTOR_COPIES = 8
+_STRIP_COLUMNS = 2400
+_SCREENING_COPIES = 30
+_GRAM_COPIES = 3
 
 
-def working_memory(states: float, naux: int) -> float:
+def _working_memory(states: float, naux: int) -> float:
     """Bytes for one block."""
     rank = min(states, naux)
-    return 8.0 * (states * (naux + 8 * rank + 2400) + 30 * rank**2 + 3 * naux**2)
+    columns = naux + _VECTOR_COPIES * rank + _STRIP_COLUMNS
+    return DOUBLE * (states * columns + _SCREENING_COPIES * rank**2 + _GRAM_COPIES * naux**2)
+
+
+def plan_memory(dimensions: Dimensions, workload: Workload) -> Plan:
+    """The factors, and the vectors of the largest block. No square matrix of states is formed."""
+
+    def largest_block(nvirtual: float) -> LargestBlock:
+        states = dimensions.ring_states(nvirtual)
+        return LargestBlock(states, _working_memory(states, dimensions.naux))
+
+    return plan_on_factors(dimensions, workload, largest_block)
+
+
+def set_up(problem: Problem, request: Request, context: Context) -> ScreenedExchange:
+    """The channel of SOSEX. The direct amplitudes of triplets vanish, so it has only singlets."""
+    zeroth = find_zeroth_order(problem, request, ScreenedExchange.checkpoint_key, context)
+    check_positive(zeroth.spectra["singlet"].poles, WITHIN_ACTIVE)
+    blocks = particle_hole.particle_hole_blocks(zeroth, "singlet")
+    return ScreenedExchange(zeroth, blocks, request, context)
+
+
+@dataclass(frozen=True, eq=False)
+class _DirectRing:
+    """The dRPA problem of one block, with its vertex K = J eta J^T in factors."""
+
+    energies: np.ndarray  # (states,) w_L
+    vectors: np.ndarray  # (states, rank) J
+    signs: np.ndarray  # (rank,) eta
+
+    def trace(self) -> float:
+        """tr K, before the interaction within the active space is taken out."""
+        return float(np.sum(self.vectors[:, self.signs > 0] ** 2)) + _TINY
+
+    def margin(self) -> float:
+        """The lowest eigenvalue of 1 + 2 w^-1/2 K w^-1/2, or one. It is positive if stable.
+
+        That matrix, with w on both sides, has the eigenvalues Omega^2.
+        """
+        static = np.asarray(np.linalg.qr(self.vectors / np.sqrt(self.energies)[:, None], mode="r"))
+        lowest = float(np.linalg.eigvalsh(static * self.signs @ static.T)[0])
+        return min(1.0, 1 + 2 * lowest)
+
+    def highest_excitation(self) -> float:
+        """A bound on the highest Omega."""
+        rise = 2 * np.linalg.eigvalsh(self.vectors.T * self.energies @ self.vectors)[-1]
+        return math.sqrt(self.energies.max() ** 2 + rise)
+
+    def dressed_vectors(self, grid: Grid, tol: float) -> tuple[np.ndarray, float]:
+        """u (states, rank), with Z integrated on `grid`, and its relative residual."""
+        resolvents = 1 / (self.energies**2 + grid.points[:, None] ** 2)  # D at each frequency
+        screenings = []
+        for frequency, weight, resolvent in zip(grid.points, grid.weights, resolvents, strict=True):
+            scaled = self.vectors * np.sqrt(2 * self.energies * resolvent)[:, None]
+            inverse = np.linalg.inv(np.diag(self.signs) + scaled.T @ scaled)
+            screenings.append(4 / np.pi * weight * frequency**2 * inverse)
+
+        def apply_one_plus_z(trial: np.ndarray) -> np.ndarray:
+            image = 2 * trial
+            for resolvent, screening in zip(resolvents, screenings, strict=True):
+                scaled = self.vectors * resolvent[:, None]
+                image += scaled @ (screening @ (scaled.T @ trial))
+            return image
+
+        return _conjugate_gradients(apply_one_plus_z, 2 * self.vectors, tol)
+
+
+def _column_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", left, right)
+
+
+def _conjugate_gradients(
+    apply: Callable[[np.ndarray], np.ndarray], residual: np.ndarray, tol: float
+) -> tuple[np.ndarray, float]:
+    """Solve a positive definite system for each column of `residual`, which is overwritten.
+
+    Returns:
+        The solutions, and the norm of all residuals over that of all right-hand sides.
+    """
+    solution = np.zeros_like(residual)
+    direction = residual.copy()
+    norms = _column_products(residual, residual)
+    initial = norms.sum() + _TINY
+    for _ in range(_MOST_ITERATIONS):
+        if norms.sum() <= max(tol, _SMALLEST_RESIDUAL) ** 2 * initial:
+            break
+        image = apply(direction)
+        step = norms / (_column_products(direction, image) + _TINY)
+        solution += step * direction
+        residual -= step * image
+        norms_before = norms
+        norms = _column_products(residual, residual)
+        direction = residual + norms / (norms_before + _TINY) * direction
+    return solution, math.sqrt(norms.sum() / initial)
 
 
 def _compress(vectors: np.ndarray) -> np.ndarray:
     """As few columns as have the same Gram matrix of rows. An irrep uses few of them."""
     weights, directions = np.linalg.eigh(vectors.T @ vectors)
-    return vectors @ directions[:, weights >= 4 * EPSILON * weights[-1]]
+    return vectors @ directions[:, weights >= _NEGLIGIBLE_WEIGHT * weights[-1]]
 
 
-def _dress(
-    vectors: np.ndarray, signs: np.ndarray, energies: np.ndarray, grid: Grid, tol: float
-) -> tuple[np.ndarray, float]:
-    """u, and its relative residual."""
-    resolvents = 1 / (energies**2 + grid.points[:, None] ** 2)
-    screenings = []
-    for frequency, weight, resolvent in zip(grid.points, grid.weights, resolvents, strict=True):
-        scaled = vectors * np.sqrt(2 * energies * resolvent)[:, None]
-        inverse = np.linalg.inv(np.diag(signs) + scaled.T @ scaled)
-        screenings.append(4 / np.pi * weight * frequency**2 * inverse)
-
-    def apply(trial: np.ndarray) -> np.ndarray:
-        out = 2 * trial
-        for resolvent, screening in zip(resolvents, screenings, strict=True):
-            scaled = vectors * resolvent[:, None]
-            out += scaled @ (screening @ (scaled.T @ trial))
-        return out
-
-    solution, residual = np.zeros_like(vectors), 2 * vectors
-    direction, norms = residual.copy(), np.einsum("ij,ij->j", residual, residual)
-    target = norms.sum() + 1e-300
-    for _ in range(500):
-        if norms.sum() <= max(tol, 1e-15) ** 2 * target:
-            break
-        image = apply(direction)
-        step = norms / (np.einsum("ij,ij->j", direction, image) + 1e-300)
-        solution += step * direction
-        residual -= step * image
-        norms, before = np.einsum("ij,ij->j", residual, residual), norms
-        direction = residual + norms / (before + 1e-300) * direction
-    return solution, math.sqrt(norms.sum() / target)
+def _bare_span(energies: np.ndarray, trace: float) -> SpectralRange:
+    """The last integral has only bare energies: 1 / (w_L + w_R) as a product of Lorentzians."""
+    return SpectralRange(float(energies.min()), float(energies.max()), _PRODUCT_PENALTY * trace)
 
 
 class ScreenedExchange(BlockedChannel):
+    """The `Channel` of SOSEX."""
+
+    multiplicities = MappingProxyType({"singlet": 1})
     checkpoint_key = "ScreenedExchange"
 
-    def __init__(self, problem: Problem, request: Request, spare: float, context: Context) -> None:
-        self.multiplicities = {"singlet": 1}
-        super().__init__(problem, request, spare, context)
-        check_positive(self._spectra["singlet"].poles, WITHIN_ACTIVE)
+    def _exchange_vertex(self, left: StateFamily, right: StateFamily) -> list[np.ndarray]:
+        """B' over orbitals: 2 (ai|bj) - (aj|bi)."""
+        direct = particle_hole.direct(self.factors, left, right)
+        return [2 * direct - particle_hole.crossed(self.factors, left, right)]
 
-    def _sectors(self) -> list[str]:
-        return ["singlet"]
-
-    def _make_blocks(self) -> Iterator[Block]:
-        return self._particle_hole_blocks("singlet")
-
-    def _vertex(self, left: StateFamily, right: StateFamily) -> list[np.ndarray]:
-        direct, crossed = ring_integrals(self._frame.factors, left, right, "direct", "crossed")
-        return [2 * direct - crossed]
-
-    def _vectors(self, families: list[StateFamily]) -> np.ndarray:
-        tensor = self._frame.factors.tensor
-        return math.sqrt(2) * np.vstack([f.project(tensor[f.first, f.second]) for f in families])
-
-    def _direct_vertex(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """J and eta. The family within the active space, if there is one, is the last."""
-        vectors = self._vectors(block.families)
+    def _direct_ring(self, block: Block) -> _DirectRing:
+        vectors = particle_hole.singlet_vectors(self.factors, block.families)
         removed = np.zeros((len(vectors), 0))
-        if block.families[-1].within_active:
-            count = len(block.families[-1])
-            removed = np.pad(_compress(vectors[-count:]), ((len(vectors) - count, 0), (0, 0)))
+        last = block.families[-1]  # the family within the active space, if there is one
+        if last.within_active:
+            external = len(vectors) - len(last)
+            removed = np.pad(_compress(vectors[external:]), ((external, 0), (0, 0)))
         vectors = _compress(vectors)
         signs = np.repeat([1.0, -1.0], [vectors.shape[1], removed.shape[1]])
-        return np.hstack([vectors, removed]), signs
+        return _DirectRing(energies_of(block.families), np.hstack([vectors, removed]), signs)
 
-    def _matrices(self, block: Block) -> RingMatrices:
-        (vectors, signs), energies = self._direct_vertex(block), energies_of(block.families)
-        plus, (vertex,) = (
-            2 * (vectors * signs) @ vectors.T,
-            assemble(block.families, None, self._vertex),
-        )
+    def block_matrices(self, block: Block) -> RingMatrices:
+        """The matrices of dRPA, Eqs. (16) and (17), with B' as the vertex of the energy."""
+        ring = self._direct_ring(block)
+        energies = ring.energies
+        plus = 2 * (ring.vectors * ring.signs) @ ring.vectors.T
         plus[np.diag_indices_from(plus)] += energies
+        (vertex,) = assemble(block.families, None, self._exchange_vertex)
         return RingMatrices(
             "singlet", energies, plus, np.diag(energies), energies.min(), _REMEDY, vertex
         )
 
     def span(self) -> SpectralRange:
-        """The last integral has only bare energies: 1 / (w_L + w_R) as a product of Lorentzians."""
+        """The range of the bare energies."""
         span = SpectralRange()
-        for block in self._blocks:
-            energies, trace = (
-                energies_of(block.families),
-                np.sum(self._vectors(block.families) ** 2),
-            )
-            span += SpectralRange(
-                float(energies.min()), float(energies.max()), _PRODUCT_PENALTY * float(trace)
-            )
+        for block in self.blocks:
+            trace = np.sum(particle_hole.singlet_vectors(self.factors, block.families) ** 2)
+            span += _bare_span(energies_of(block.families), float(trace))
         return span
 
-    def _sample_block(self, block: Block, frequencies: np.ndarray, tol: float) -> Samples:
-        naux = self._frame.factors.tensor.shape[2]
-        self._context.budget.require(working_memory(len(block), naux), "SOSEX")
-        (vectors, signs), energies = self._direct_vertex(block), energies_of(block.families)
-        trace = float(np.sum(vectors[:, signs > 0] ** 2)) + 1e-300
-        # Omega^2 are the eigenvalues of w (1 + 2 w^-1/2 K w^-1/2) w.
-        static = np.asarray(np.linalg.qr(vectors / np.sqrt(energies)[:, None], mode="r"))
-        margin = min(1.0, 1 + 2 * float(np.linalg.eigvalsh(static * signs @ static.T)[0]))
+    def sample_block(self, block: Block, tol: float, frequencies: np.ndarray) -> Samples:
+        """Solve for u on a grid of its own, and give the integrand of tr(B' T) / 2.
+
+        Raises:
+            InstabilityError: If the dRPA problem of the block is unstable.
+        """
+        self.context.budget.require(_working_memory(len(block), self.sizes["auxiliary"]), "SOSEX")
+        ring = self._direct_ring(block)
+        trace = ring.trace()
+        margin = ring.margin()
         if margin <= 0:
             raise unstable("singlet", "A + B is not positive definite", _REMEDY)
-        rise = 2 * np.linalg.eigvalsh(vectors.T * energies @ vectors)[-1]
-        bounds = float(energies.min()) * math.sqrt(margin), math.sqrt(energies.max() ** 2 + rise)
-        scale = trace / margin
-        grid = minimax_grid(minimax_size(0.4 * tol / (_PRODUCT_PENALTY * scale), *bounds), *bounds)
-        dressed, residual = _dress(vectors, signs, energies, grid, 0.1 * tol / scale)
 
-        lorentzians = energies[:, None] / (energies[:, None] ** 2 + frequencies**2)
+        lowest = float(ring.energies.min()) * math.sqrt(margin)
+        highest = ring.highest_excitation()
+        scale = trace / margin  # a bound on the energy, to make relative errors absolute
+        size = minimax_size(_GRID_SHARE * tol / (_PRODUCT_PENALTY * scale), lowest, highest)
+        grid = minimax_grid(size, lowest, highest)
+        dressed, residual = ring.dressed_vectors(grid, _RESIDUAL_SHARE * tol / scale)
+        error = scale * (_PRODUCT_PENALTY * grid.error + _ERROR_PER_RESIDUAL * residual)
+
+        return Samples(
+            values={"singlet": self._contract(block, ring, dressed, frequencies)},
+            span=_bare_span(ring.energies, trace),
+            errors={"amplitudes": error},
+            amplification=margin**-0.5,
+        )
+
+    def _contract(
+        self, block: Block, ring: _DirectRing, dressed: np.ndarray, frequencies: np.ndarray
+    ) -> np.ndarray:
+        """(frequencies,) the integrand of tr(B' T) / 2, from strips of the lower triangle of B'.
+
+        1 / (w_L + w_R) is 2 / pi times the integral of the product of their Lorentzians.
+        """
+        energies = ring.energies[:, None]
+        lorentzians = energies / (energies**2 + frequencies**2)
         values = np.zeros(len(frequencies))
-        for members, states in strips(block.families):
+        for members, rows in strips(block.families):
             (strip,) = assemble(
-                block.families[members], block.families[: members.stop], self._vertex
+                block.families[members], block.families[: members.stop], self._exchange_vertex
             )
-            strip *= (dressed[states] * signs) @ dressed[: states.stop].T
-            strip[:, : states.start] *= 2  # for the upper triangle
-            values -= (lorentzians[states] * (strip @ lorentzians[: states.stop])).sum(
-                axis=0
-            ) / np.pi
-        span = SpectralRange(float(energies.min()), float(energies.max()), _PRODUCT_PENALTY * trace)
-        errors = {"amplitudes": scale * (_PRODUCT_PENALTY * grid.error + 4 * residual)}
-        return Samples({"singlet": values}, span, errors, margin**-0.5)
+            strip *= (dressed[rows] * ring.signs) @ dressed[: rows.stop].T
+            strip[:, : rows.start] *= 2  # for the upper triangle
+            products = lorentzians[rows] * (strip @ lorentzians[: rows.stop])
+            values -= products.sum(axis=0) / np.pi
+        return values

@@ -11,8 +11,8 @@ import pytest
 
 from lsrpa import RPA, InputError
 from lsrpa.active.fci.lanczos import Lanczos
+from lsrpa.driver import integral_cache
 from lsrpa.integrals import transitions
-from lsrpa.methods import problem
 from lsrpa.methods.drpa import polarisability_pi0 as polarisability
 from lsrpa.methods.drpa.ring import DirectRing
 from lsrpa.methods.rpax import ExchangeRing
@@ -63,7 +63,7 @@ def test_killed_at_each_stage_resumes_without_redoing_any(water, tmp_path, monke
 
 
 def test_finished_blocks_are_kept(tmp_path, monkeypatch):
-    mc, calls, original = cas(4, 4, symmetry=True), [], ExchangeRing._sample_block
+    mc, calls, original = cas(4, 4, symmetry=True), [], ExchangeRing.sample_block
 
     def interrupted(self, block, *arguments):
         calls.append((block.spin, block.irrep))
@@ -72,10 +72,10 @@ def test_finished_blocks_are_kept(tmp_path, monkeypatch):
         return original(self, block, *arguments)
 
     expected = RPA(mc, "rpax", integrals="exact").kernel()
-    monkeypatch.setattr(ExchangeRing, "_sample_block", interrupted)
+    monkeypatch.setattr(ExchangeRing, "sample_block", interrupted)
     with pytest.raises(KeyboardInterrupt):
         RPA(mc, "rpax", integrals="exact", checkpoint=tmp_path / "c").run()
-    monkeypatch.setattr(problem, "build_factors", None)
+    monkeypatch.setattr(integral_cache, "build_factors", None)
     assert RPA(mc, "rpax", integrals="exact", checkpoint=tmp_path / "c").kernel() == pytest.approx(
         expected, abs=1e-7
     )

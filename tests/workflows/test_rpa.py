@@ -9,8 +9,8 @@ import pytest
 
 import lsrpa
 from lsrpa.active.fci.lanczos import Lanczos
+from lsrpa.driver import integral_cache
 from lsrpa.integrals import transitions
-from lsrpa.methods import problem
 from tests.systems import cas, hf
 
 ROOT = Path(__file__).parents[2]
@@ -114,7 +114,7 @@ def test_methods_share_integrals_and_spectra(monkeypatch):
         m: lsrpa.RPA(cas(4, 4), m, tol=1e-9).kernel() for m in ("rpax-e", "drpa-e", "sosex")
     }
     for owner, name in [
-        (problem, "build_factors"),
+        (integral_cache, "build_factors"),
         (transitions, "from_source"),
         (Lanczos, "step"),
     ]:

@@ -1,152 +1,215 @@
-"""The ladder: ppRPA as a determinant over the hole pairs.
+"""The ladder: ppRPA, Eq. (45), as a determinant over the hole pairs.
 
-Ladders among particle pairs alone, or hole pairs alone, integrate to zero. That leaves
-
-    ln |det(1 - (A- + iw)^-1 C^T (A+ - iw)^-1 C)| / pi.
+A- is small, and is diagonalised. A+ is large, and is projected on one subspace for all frequencies.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from types import MappingProxyType
 
 import numpy as np
 
-from lsrpa.active.kernels import pair_propagator
 from lsrpa.integrals.factors import Factors
 from lsrpa.methods.blocked import Block, BlockedChannel
 from lsrpa.methods.dense import LadderMatrices, definite_ladder
+from lsrpa.methods.memory_plan import (
+    DOUBLE,
+    Dimensions,
+    LargestBlock,
+    Plan,
+    Workload,
+    plan_on_factors,
+)
+from lsrpa.methods.pprpa import pair_propagator_k0 as k0
 from lsrpa.methods.pprpa.pair_matrix import PairInteraction, pair_kernel
 from lsrpa.methods.pprpa.pair_subspace import ARRAYS_HELD, Projection, project
 from lsrpa.methods.problem import Problem
-from lsrpa.methods.protocol import (
-    EPSILON,
-    SINGLE_EPSILON,
-    Request,
-    Samples,
-    SpectralRange,
-    check_positive,
-)
-from lsrpa.methods.states.families import assemble, energies_of, of_irrep, pair_families
+from lsrpa.methods.protocol import EPSILON, SINGLE_EPSILON, Request, Samples, SpectralRange
+from lsrpa.methods.states.families import assemble, energies_of
+from lsrpa.methods.zeroth_order import find_zeroth_order
 from lsrpa.runtime.context import Context
 
 #: Below this many particle pairs, single precision saves nothing worth having.
 _LARGE_BLOCK = 1000
+#: A plan expects single precision if `tol` is above this, in Eh.
+_SINGLE_PRECISION_TOL = 5e-7
+#: The smallest denominator, in Eh, in the second-order energy that decides the precision.
+_SMALLEST_DENOMINATOR = 0.02
+#: Adding and subtracting this rounds tiny factors to zero. Their products would be subnormal in
+#: single precision, which is slow.
+_FLUSH = 1e4
+#: The share of a block's tolerance that the subspace may use.
+_SUBSPACE_SHARE = 0.6
+#: The rounding of a determinant, in units of the last digit for each root of its size.
+_ROUNDING_ULPS = 4
+#: Covers the roughness of the projection's energy, where that bounds the shifts of all Omega.
+_ENERGY_SAFETY = 1.2
+
+#: The first grid expects the lowest |Omega| above this share of the bare gap, and the highest below
+#: this multiple of the bare range, plus some Eh for the repulsion within a pair.
+_GAP_SHARE = 0.25
+_RANGE_FACTOR = 1.3
+_PAIR_REPULSION = 6
+#: It expects less than this energy, in Eh, for each core or active orbital.
+_ENERGY_PER_ORBITAL = 0.1
+
+#: Vectors that the subspace has beyond one for each hole pair, and rows in a strip of A+.
+_EXTRA_VECTORS = 200
+_STRIP_ROWS = 1100
+#: After the iteration: arrays of the amplitudes' shape, and matrices of about the hole pairs' size.
+_FINAL_AMPLITUDES = 6
+_FINAL_MATRICES = 16
 
 
-def working_memory(nparticle: float, nhole: float, itemsize: int) -> float:
-    """Bytes for one block, without any stored strip of the particle-pair matrix."""
-    amplitudes = nparticle * (nhole + 200)
-    iteration = amplitudes * (ARRAYS_HELD * itemsize + 8) + 2 * itemsize * 1100 * nparticle
-    return max(iteration, 8 * (6 * amplitudes + 16 * (nhole + 100) ** 2))
+def _working_memory(nparticle: float, nhole: float, itemsize: int) -> float:
+    """Bytes for one block, without any stored strip of A+. `itemsize` is that of the iteration."""
+    amplitudes = nparticle * (nhole + _EXTRA_VECTORS)
+    strips = 2 * itemsize * _STRIP_ROWS * nparticle
+    iteration = amplitudes * (ARRAYS_HELD * itemsize + DOUBLE) + strips
+    matrices = _FINAL_MATRICES * (nhole + _EXTRA_VECTORS / 2) ** 2
+    return max(iteration, DOUBLE * (_FINAL_AMPLITUDES * amplitudes + matrices))
+
+
+def plan_memory(dimensions: Dimensions, workload: Workload) -> Plan:
+    """The factors in both precisions, the amplitudes, and half of A+ if that fits."""
+    dtype = np.float32 if workload.tol > _SINGLE_PRECISION_TOL else np.float64
+    itemsize = np.dtype(dtype).itemsize
+
+    def pairs(orbitals: float, poles: int) -> float:
+        return dimensions.in_one_irrep(orbitals * (orbitals + 1) / 2 + orbitals * poles)
+
+    def largest_block(nvirtual: float) -> LargestBlock:
+        particles = pairs(nvirtual, dimensions.poles(+1))
+        holes = pairs(dimensions.shape.ncore[0], dimensions.poles(-1))
+        return LargestBlock(
+            states=particles + holes,
+            working=_working_memory(particles, holes, itemsize) + dimensions.factors_memory() / 2,
+            stored=itemsize * particles**2 / 2 / dimensions.ranks,
+        )
+
+    return plan_on_factors(dimensions, workload, largest_block)
+
+
+def set_up(problem: Problem, request: Request, context: Context) -> Ladder:
+    """The channel of ppRPA."""
+    zeroth = find_zeroth_order(problem, request, Ladder.checkpoint_key, context)
+    blocks = k0.pair_blocks(zeroth, "singlet") + k0.pair_blocks(zeroth, "triplet")
+    ladder = Ladder(zeroth, blocks, request, context)
+    for block in ladder.blocks:
+        k0.check_gap(block)
+    return ladder
+
+
+def _within_active_pairs(block: Block) -> np.ndarray:
+    """The indices, among a block's particle pairs, of the N+2 poles of the active space."""
+    within_active = [family.within_active for family in block.families]
+    return np.flatnonzero(np.repeat(within_active, [len(family) for family in block.families]))
 
 
 class Ladder(BlockedChannel):
+    """The `Channel` of ppRPA. The ranks divide each block's A+ between them."""
+
+    multiplicities = MappingProxyType({"singlet": 1, "triplet": 3})
     checkpoint_key = "Ladder"
     cooperative = True
 
-    def __init__(self, problem: Problem, request: Request, spare: float, context: Context) -> None:
-        self.multiplicities = {"singlet": 1, "triplet": 3}
-        self._single_factors: Factors | None = None
-        super().__init__(problem, request, spare, context)
-        for block in self._blocks:
-            gaps = energies_of(block.families) + energies_of(block.holes).min()
-            check_positive(gaps, f"{block.spin} pair propagator")
-
-    def _sectors(self) -> list[str]:
-        return [
-            f"{spin} {kind} pair" for spin in self.multiplicities for kind in ("particle", "hole")
-        ]
-
-    def _make_blocks(self) -> Iterator[Block]:
-        for spin in self.multiplicities:
-            particles, holes = (
-                pair_families(lines, self._spectra[f"{spin} {kind} pair"], spin == "singlet")
-                for lines, kind in (
-                    (self._frame.particles, "particle"),
-                    (self._frame.holes, "hole"),
-                )
-            )
-            for irrep in sorted({f.irrep for f in particles} & {f.irrep for f in holes}):
-                yield Block(spin, irrep, of_irrep(particles, irrep), of_irrep(holes, irrep))
-
     def _hole_matrices(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """A- and C."""
-        kernel = pair_kernel(self._frame.factors, block.spin == "singlet")
-        holes = assemble(block.holes, None, kernel)[0] + np.diag(energies_of(block.holes))
-        return holes, assemble(block.families, block.holes, kernel)[0]
+        """A- and C, Eqs. (48) and (49), with mu at zero."""
+        kernel = pair_kernel(self.factors, block.spin == "singlet")
+        (holes,) = assemble(block.holes, None, kernel)
+        holes[np.diag_indices_from(holes)] += energies_of(block.holes)
+        (coupling,) = assemble(block.families, block.holes, kernel)
+        return holes, coupling
 
-    def _matrices(self, block: Block) -> LadderMatrices:
-        kernel = pair_kernel(self._frame.factors, block.spin == "singlet")
-        (particles,), energies = assemble(block.families, None, kernel), energies_of(block.families)
-        particles[np.diag_indices_from(particles)] += energies
+    def block_matrices(self, block: Block) -> LadderMatrices:
+        """A+, A- and C, Eqs. (47) to (49), with mu at zero."""
+        particle_energies, hole_energies = k0.pole_energies(block)
+        kernel = pair_kernel(self.factors, block.spin == "singlet")
+        (particles,) = assemble(block.families, None, kernel)
+        particles[np.diag_indices_from(particles)] += particle_energies
+        holes, coupling = self._hole_matrices(block)
         return LadderMatrices(
-            block.spin, energies, energies_of(block.holes), particles, *self._hole_matrices(block)
+            block.spin, particle_energies, hole_energies, particles, holes, coupling
         )
 
     def span(self) -> SpectralRange:
         """A guess from the bare pair energies, with the chemical potential in their gap."""
-        span = SpectralRange()
-        for block in self._blocks:
-            particles, holes = energies_of(block.families), energies_of(block.holes)
-            gap, width = particles.min() + holes.min(), max(np.ptp(particles), np.ptp(holes))
-            span += SpectralRange(float(gap) / 4, 1.3 * float(width + gap) + 6)
-        electrons = self._frame.factors.active.stop
-        return span + SpectralRange(scale=0.1 * electrons)
+        span = SpectralRange(scale=_ENERGY_PER_ORBITAL * self.factors.active.stop)
+        for block in self.blocks:
+            particles, holes = k0.pole_energies(block)
+            gap = float(particles.min() + holes.min())
+            width = float(max(np.ptp(particles), np.ptp(holes)))
+            span += SpectralRange(_GAP_SHARE * gap, _RANGE_FACTOR * (width + gap) + _PAIR_REPULSION)
+        return span
 
-    def _factors_in(self, dtype: type) -> Factors:
-        factors = self._frame.factors
-        if dtype is np.float32 and self._single_factors is None:
-            self._context.budget.require(factors.tensor.nbytes / 2, "ppRPA")
-            self._single_factors = Factors(
-                np.empty_like(factors.tensor, dtype), factors.ncore, factors.nactive
-            )
-            for row, exact in zip(self._single_factors.tensor, factors.tensor, strict=True):
-                row[...] = exact + 1e4 - 1e4  # flushed, or tiny products would be slow subnormals
-        return self._single_factors if self._single_factors and dtype is np.float32 else factors
+    @functools.cached_property
+    def _single_factors(self) -> Factors:
+        """The factors in single precision, made when a block first needs them."""
+        exact = self.factors
+        self.context.budget.require(exact.tensor.nbytes / 2, "ppRPA")
+        tensor = np.empty_like(exact.tensor, np.float32)
+        for row, exact_row in zip(tensor, exact.tensor, strict=True):
+            row[...] = exact_row + _FLUSH - _FLUSH
+        return Factors(tensor, exact.ncore, exact.nactive)
+
+    def _precision(
+        self, particles: np.ndarray, holes: np.ndarray, coupling: np.ndarray, tol: float
+    ) -> type:
+        """Single, if the block is large and `tol` is above the rounding of its energy."""
+        second_order = float(
+            np.sum(coupling**2 / np.maximum(particles[:, None] + holes, _SMALLEST_DENOMINATOR))
+        )
+        single = len(particles) >= _LARGE_BLOCK and 2 * SINGLE_EPSILON * second_order < tol
+        return np.float32 if self.context.processes.from_root(lambda: single) else np.float64
 
     def _project(self, block: Block, tol: float) -> tuple[np.ndarray, Projection]:
         """The eigenvalues of A-, and the particle pairs' subspace as those eigenvectors see it."""
-        processes, budget, particles = (
-            self._context.processes,
-            self._context.budget,
-            energies_of(block.families),
-        )
-        matrix, coupling = self._hole_matrices(block)
-        holes, rotation = processes.from_root(lambda: np.linalg.eigh(matrix))
+        processes = self.context.processes
+        budget = self.context.budget
+        particles = energies_of(block.families)
+        hole_matrix, coupling = self._hole_matrices(block)
+        holes, rotation = processes.from_root(lambda: np.linalg.eigh(hole_matrix))
         coupling = coupling @ rotation
-        size = float(np.sum(coupling**2 / np.maximum(particles[:, None] + holes, 0.02)))
-        single = len(particles) >= _LARGE_BLOCK and 2 * SINGLE_EPSILON * size < tol
-        dtype = np.float32 if processes.from_root(lambda: single) else np.float64
-        kernel = pair_kernel(self._factors_in(dtype), block.spin == "singlet")
-        needed = working_memory(len(particles), len(holes), np.dtype(dtype).itemsize)
+
+        dtype = self._precision(particles, holes, coupling, tol)
+        factors = self._single_factors if dtype is np.float32 else self.factors
+        kernel = pair_kernel(factors, block.spin == "singlet")
+        needed = _working_memory(len(particles), len(holes), np.dtype(dtype).itemsize)
         budget.require(needed - coupling.nbytes, f"The {block.spin} block of ppRPA")
         interaction = PairInteraction(
             block.families, kernel, dtype, budget.available() - needed, processes
         )
-        explicit = np.flatnonzero(
-            np.repeat([f.within_active for f in block.families], [len(f) for f in block.families])
-        )
+        explicit = _within_active_pairs(block)
+        allowed = _SUBSPACE_SHARE * tol
         return holes, project(
-            interaction, particles, holes, coupling, explicit, dtype, 0.6 * tol, processes
+            interaction, particles, holes, coupling, explicit, dtype, allowed, processes
         )
 
-    def _sample_block(self, block: Block, frequencies: np.ndarray, tol: float) -> Samples:
+    def sample_block(self, block: Block, tol: float, frequencies: np.ndarray) -> Samples:
+        """The integrand of Eq. (45) for one block.
+
+        Raises:
+            InstabilityError: If no chemical potential makes Eq. (46) positive definite.
+        """
         holes, projection = self._project(block, tol)
-        poles, residues = projection.poles, projection.residues
-        bare = energies_of(block.families), energies_of(block.holes)
-        small = LadderMatrices(block.spin, *bare, np.diag(poles), np.diag(holes), residues)
-        shift, _, lowest = definite_ladder(small)
-        poles, holes = poles - shift, holes + shift
-        values = np.empty(len(frequencies))
-        for k, frequency in enumerate(frequencies):
-            matrix = pair_propagator(poles, residues, frequency)
-            matrix /= -(holes + 1j * frequency)
-            matrix[np.diag_indices_from(matrix)] += 1
-            values[k] = np.linalg.slogdet(matrix)[1] / np.pi
-        # Every |Omega| lies below its eigenvalue of A+ or A-, and the shifts add up to the energy.
-        span = SpectralRange(
-            lowest, float(max(poles.max(), holes.max())), 1.2 * abs(projection.energy)
+        projected = LadderMatrices(
+            block.spin,
+            *k0.pole_energies(block),
+            np.diag(projection.poles),
+            np.diag(holes),
+            projection.residues,
         )
-        rounding = 4 * EPSILON * len(holes) ** 0.5 * float(frequencies.sum())
+        two_mu, _, lowest = definite_ladder(projected)
+        particles = projection.poles - two_mu
+        holes = holes + two_mu
+        values = k0.ladder_integrand(particles, holes, projection.residues, frequencies)
+
+        # Every |Omega| lies below its eigenvalue of A+ or A-, and the shifts add up to the energy,
+        # Eq. (50).
+        highest = float(max(particles.max(), holes.max()))
+        span = SpectralRange(lowest, highest, _ENERGY_SAFETY * abs(projection.energy))
+        rounding = _ROUNDING_ULPS * EPSILON * len(holes) ** 0.5 * float(frequencies.sum())
         errors = {"subspace": projection.error, "rounding": rounding}
-        return Samples({block.spin: values}, span, errors, max(1.0, small.baseline / lowest))
+        amplification = max(1.0, projected.baseline / lowest)
+        return Samples({block.spin: values}, span, errors, amplification)

@@ -14,7 +14,7 @@ import numpy as np
 
 from lsrpa.active.model import Spectrum
 from lsrpa.integrals.factors import Factors
-from lsrpa.reference.model import Orbitals
+from lsrpa.reference.levels import Levels
 
 #: Most orbitals in a group. Blocks between pairs of groups are then efficient and fit the cache.
 GROUP_SIZE = 24
@@ -93,7 +93,7 @@ class ParticlesAndHoles:
 
     @classmethod
     def of(
-        cls, factors: Factors, core: Orbitals, virtual: Orbitals, particle: Spectrum, hole: Spectrum
+        cls, factors: Factors, core: Levels, virtual: Levels, particle: Spectrum, hole: Spectrum
     ) -> ParticlesAndHoles:
         """From the inactive orbitals, and the N+1 (`particle`) and N-1 (`hole`) spectra."""
         particles = Lines(

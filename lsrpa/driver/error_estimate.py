@@ -1,0 +1,94 @@
+"""The error estimate, `e_error`: how `tol` is shared out, and how the parts are added up.
+
+Each part is estimated where its approximation is made:
+
+    grid                  solvers/frequency.py
+    lanczos               active/, weighted by methods/error_model/
+    binning               methods/drpa/binning.py
+    subspace, amplitudes  methods/pprpa/pair_subspace.py, methods/sosex.py
+    rounding              each method and each dense solver
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from lsrpa.errors import option
+from lsrpa.methods.protocol import Channel
+from lsrpa.solvers.solution import Solution
+
+#: Shares of `tol`: the grid, the spectra, and both with the integrand's own approximations.
+#: The tolerances that follow from them enter the names of stored stages.
+_GRID_SHARE = 0.15
+_SPECTRA_SHARE = 0.4
+_ALL_SHARES = 0.95
+#: What the CI vector's residual and Lanczos deflation can leave in the energy, in Eh.
+_CI_NOISE = 5e-11
+#: From this amplification on, a missed tolerance is blamed on a soft mode.
+_NEARLY_UNSTABLE = 20
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The error, in Eh, that each step may make. Rounding gets what `total` leaves of `tol`."""
+
+    grid: float
+    spectra: float
+    integrand: float
+    total: float
+
+    @classmethod
+    def of(cls, tol: float, *, has_active_space: bool) -> Allowance:
+        """Share out `tol`. Without an active space, the integrand gets the spectra's share too."""
+        integrand_share = _ALL_SHARES - _GRID_SHARE
+        if has_active_space:
+            integrand_share -= _SPECTRA_SHARE
+        return cls(
+            grid=_GRID_SHARE * tol,
+            spectra=_SPECTRA_SHARE * tol,
+            integrand=integrand_share * tol,
+            total=_ALL_SHARES * tol,
+        )
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """An upper estimate of the numerical error in a correlation energy."""
+
+    parts: dict[str, float]  # by source, in Eh
+    amplification: float  # by soft modes; the parts include it
+    fixed_grid: bool  # whether the user chose the grid's size, so that `tol` does not cover it
+
+    @classmethod
+    def of(
+        cls, channel: Channel, solution: Solution, *, has_active_space: bool, fixed_grid: bool
+    ) -> ErrorEstimate:
+        """The solver's errors, and those of the spectra as the soft modes magnify them."""
+        errors = dict(solution.errors)
+        if has_active_space:
+            errors["lanczos"] = channel.spectra_error * solution.amplification
+            errors["rounding"] = errors.get("rounding", 0.0) + _CI_NOISE * solution.amplification
+        parts = {source: float(error * channel.scale) for source, error in errors.items()}
+        return cls(parts, solution.amplification, fixed_grid)
+
+    @property
+    def total(self) -> float:
+        """The sum of all parts: `e_error`."""
+        return sum(self.parts.values(), 0.0)
+
+    def reducible(self) -> float:
+        """The sum of the parts that another attempt could lower."""
+        fixed = {"rounding", "grid"} if self.fixed_grid else {"rounding"}
+        return sum(error for source, error in self.parts.items() if source not in fixed)
+
+    def warnings(self, tol: float) -> tuple[str, ...]:
+        """A warning with the cause if `tol` is not met; otherwise none."""
+        exempt = self.parts.get("grid", 0.0) if self.fixed_grid else 0.0
+        if not self.total - exempt > tol:
+            return ()
+        cause = "The reference is close to an instability."
+        if self.amplification < _NEARLY_UNSTABLE:
+            largest = max(self.parts, key=self.parts.__getitem__)
+            cause = f"Most of it is {largest} error."
+        missed = f"{option('tol', tol)} is not met: the error may reach {self.total:.1e} Eh."
+        return (f"{missed} {cause}",)

@@ -1,0 +1,102 @@
+"""A molecule's integrals and spectra, kept for all the methods that run on it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lsrpa.active.fci.library import SpectrumLibrary
+from lsrpa.integrals import transitions
+from lsrpa.integrals.cholesky import decompose
+from lsrpa.integrals.factors import Factors, build_factors
+from lsrpa.integrals.sources import CholeskySource, FittedSource, Source
+from lsrpa.integrals.transitions import TransitionIntegrals
+from lsrpa.methods.problem import Problem, check_gaps
+from lsrpa.methods.registry import Integrals
+from lsrpa.reference.levels import levels_of
+from lsrpa.reference.model import Interaction, Reference
+from lsrpa.runtime.context import Context
+
+
+class IntegralCache:
+    """Builds each kind of integral once, when first asked, or restores it from the checkpoint.
+
+    Args:
+        reference: The orbitals and the active space.
+        interaction: The molecule's basis, or a table of integrals.
+        auxmol: The auxiliary basis, or None for exact integrals.
+    """
+
+    def __init__(self, reference: Reference, interaction: Interaction, auxmol: Any) -> None:
+        self.reference = reference
+        self._interaction = interaction
+        self._auxmol = auxmol
+        self._sets = levels_of(reference)
+        self._spectra = SpectrumLibrary(reference.active)
+        self._source: Source | None = None
+        self._factors: Factors | None = None
+        self._transitions: TransitionIntegrals | None = None
+
+    def problem(self, kind: Integrals, spare: float, context: Context) -> Problem:
+        """The molecule as a method sees it. All ranks must call this together.
+
+        Args:
+            kind: The integrals that the method needs.
+            spare: Bytes that transition integrals must leave free. The rest go to scratch.
+            context: The services of the run.
+        """
+        integrals: Factors | TransitionIntegrals
+        if kind is Integrals.FACTORS:
+            integrals = self._get_factors(context)
+        else:
+            check_gaps(self._sets)  # before the expensive step
+            integrals = self._get_transitions(spare, context)
+        return Problem(self._sets, integrals, self._spectra, self.reference.active.spin)
+
+    def forget_integrals(self) -> None:
+        """Free the integrals over orbitals. The spectra are small, and stay."""
+        self._factors = None
+        self._transitions = None
+
+    def _get_source(self, context: Context) -> Source:
+        if self._source is None:
+            self._source = self._make_source(context)
+        return self._source
+
+    def _make_source(self, context: Context) -> Source:
+        if self._auxmol is not None:
+            return FittedSource(self._interaction.mol, self._auxmol)
+
+        def decompose_on_root() -> np.ndarray:
+            return context.processes.from_root(lambda: decompose(self._interaction, context.budget))
+
+        vectors = context.stage("cholesky", np.ndarray, decompose_on_root)
+        return CholeskySource(vectors, self._interaction.nao)
+
+    def _get_factors(self, context: Context) -> Factors:
+        def build() -> Factors:
+            return build_factors(self._get_source(context), self.reference, context)
+
+        if self._factors is None:
+            self._transitions = None  # they can be had again from the factors
+            with context.timed("integrals"):
+                self._factors = context.stage("factors", Factors, build)
+        return self._factors
+
+    def _get_transitions(self, spare: float, context: Context) -> TransitionIntegrals:
+        if self._transitions is None:
+            with context.timed("integrals"):
+                self._transitions = self._make_transitions(spare, context)
+        return self._transitions
+
+    def _make_transitions(self, spare: float, context: Context) -> TransitionIntegrals:
+        if self._factors is not None:
+            return transitions.from_factors(self._factors, self._sets, spare, context)
+        source = self._get_source(context)
+        if context.has("integrals"):
+            arrays = context.load_bulk("integrals")
+            return transitions.restore(arrays, source, self.reference, spare, context)
+        integrals = transitions.from_source(source, self.reference, spare, context)
+        context.save("integrals", bulk=integrals.whole(context))
+        return integrals

@@ -1,0 +1,210 @@
+"""The zeroth-order excitations of dRPA, Eq. (37), with the importance of each to the energy.
+
+The active space's spectra are converged only as far as a second-order model of the energy asks.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lsrpa.active import kernels
+from lsrpa.active.model import Sensitivity, Spectrum
+from lsrpa.active.protocol import Spectra
+from lsrpa.integrals.transitions import TransitionIntegrals, panel_width
+from lsrpa.methods.error_model.probes import (
+    Importance,
+    Probes,
+    Transitions,
+    apply_inverse,
+    importance,
+    neutral_sensitivity,
+    sketch,
+)
+from lsrpa.methods.problem import Problem, check_gaps
+from lsrpa.methods.protocol import WITHIN_ACTIVE, Request, check_positive
+from lsrpa.runtime.context import Context
+from lsrpa.runtime.records import digest
+
+#: Covers the scatter of the random probes, in whatever is estimated from them.
+PROBE_SAFETY = 2.0
+#: Enters the names of stored stages, so it must never change.
+_CHECKPOINT_KEY = "direct"
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Excitations of one kind, and what each contributes to the energy in second order."""
+
+    transitions: Transitions
+    model: Importance
+
+
+@dataclass(frozen=True, eq=False)
+class Excitations:
+    """The states of Eq. (37) that the density operator reaches."""
+
+    integrals: TransitionIntegrals
+    inactive: Group  # core to virtual
+    mixed: Group  # core to N+1 pole, and N-1 pole to virtual
+    within_active: Group  # empty for dRPA-e
+    neutral: Spectrum  # the poles and residues behind `within_active`
+    self_energy: float  # about the sum of 2 (L|L), with the states within the active space twice
+    spectra_error: float  # in Eh
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """All three groups, in the order of the dense matrices."""
+        return self.inactive, self.mixed, self.within_active
+
+    @property
+    def external(self) -> tuple[Group, ...]:
+        """The groups that involve an inactive orbital. They make up P(w), and are binned alike."""
+        return self.inactive, self.mixed
+
+    def energies(self) -> np.ndarray:
+        """(states,) the zeroth-order energies w_L, group after group."""
+        return np.concatenate([group.transitions.energies for group in self.groups])
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """The steps of `find_excitations`, and what they all use."""
+
+    problem: Problem
+    integrals: TransitionIntegrals
+    request: Request
+    context: Context
+
+    @property
+    def hole_energies(self) -> np.ndarray:
+        return -self.problem.sets[0].core.energies
+
+    @property
+    def particle_energies(self) -> np.ndarray:
+        return self.problem.sets[0].virtual.energies
+
+    @property
+    def tol(self) -> float:
+        return self.request.spectra_tol / self.request.amplification
+
+    @property
+    def stage(self) -> str:
+        return f"spectra:{digest(_CHECKPOINT_KEY, self.request.stage_key())}"
+
+    def sketch(self, transitions: Transitions) -> Probes:
+        integrals = self.integrals
+        return sketch(transitions, integrals.naux, integrals.metric, self.context.processes)
+
+    def group(self, transitions: Transitions, probes: Probes) -> Group:
+        integrals = self.integrals
+        model = importance(
+            transitions, probes, integrals.naux, integrals.metric, self.context.processes
+        )
+        return Group(transitions, model)
+
+    def inactive(self) -> Transitions:
+        """Core to virtual. These integrals are stored, already sorted and cut into panels."""
+        panels = self.integrals.panels
+        width = panel_width(len(self.integrals.energies))
+        return Transitions(self.integrals.energies, width, lambda part: panels[part.start // width])
+
+    def mixed(self, particle: Spectrum, hole: Spectrum) -> Transitions:
+        """Core orbitals with N+1 poles, and virtual orbitals with N-1 poles.
+
+        A panel's integrals are made when it is needed, from (P|x e) and the residues of Eq. (S36).
+        """
+        to_active = (self.hole_energies[:, None] + particle.poles).ravel()
+        from_active = (self.particle_energies[:, None] + hole.poles).ravel()
+        check_positive(to_active, "core-to-active excitation")
+        check_positive(from_active, "active-to-virtual excitation")
+        energies = np.concatenate([to_active, from_active])
+        order = np.argsort(energies, kind="stable")
+
+        # Orbitals are numbered core and then virtual, and poles N+1 and then N-1.
+        ncore = len(self.hole_energies)
+        core, particle_pole = np.indices((ncore, len(particle))).reshape(2, -1)
+        virtual, hole_pole = np.indices((len(self.particle_energies), len(hole))).reshape(2, -1)
+        orbital = np.concatenate([core, ncore + virtual])[order]
+        pole = np.concatenate([particle_pole, len(particle) + hole_pole])[order]
+        residues = np.vstack([particle.residues, hole.residues])
+        integrals = self.integrals.mixed
+
+        def panel(part: slice) -> np.ndarray:
+            return kernels.pole_integrals(integrals, orbital[part], residues[pole[part]])
+
+        return Transitions(energies[order], panel_width(len(energies)), panel)
+
+    def line_sensitivities(self, probes: Probes) -> dict[str, Sensitivity]:
+        """How the energy depends on the N+1 and N-1 spectra. `probes` are core to virtual."""
+        particle = self.problem.spectra.first_step("particle", self.context)
+        hole = self.problem.spectra.first_step("hole", self.context)
+        probes = probes + self.sketch(self.mixed(particle, hole))
+        if self.request.within_active:
+            # Until the neutral poles are known, particle-hole products at zero energy stand in.
+            products = self.integrals.within @ np.kron(particle.residues, hole.residues).T
+            probes = probes + self.sketch(Transitions.of(np.zeros(products.shape[1]), products))
+
+        ncore = len(self.hole_energies)
+        processes = self.context.processes
+        mixed = self.integrals.mixed.swapaxes(1, 2)  # (active, core and virtual, local aux)
+        to_active = probes.sensitivity(mixed[:, :ncore], self.hole_energies, processes)
+        from_active = probes.sensitivity(mixed[:, ncore:], self.particle_energies, processes)
+        return {"particle": to_active * PROBE_SAFETY, "hole": from_active * PROBE_SAFETY}
+
+    def converge_lines(self, probes: Probes) -> Spectra:
+        """The N+1 and N-1 spectra. If neutral poles follow, those get two thirds of the error."""
+        tol = self.tol / 3 if self.request.within_active else self.tol
+        wanted = self.line_sensitivities(probes)
+        return self.problem.spectra.converged(wanted, tol, self.stage, self.context)
+
+    def converge_neutral(self, inactive: Transitions, mixed: Transitions, spent: float) -> Spectra:
+        """The states within the active space, when the lines have `spent` some of the error."""
+        integrals = self.integrals
+        processes = self.context.processes
+        within = apply_inverse(integrals.within, integrals.naux, integrals.metric, processes)
+        sensitivity = neutral_sensitivity(inactive, within, processes)
+        sensitivity = sensitivity + neutral_sensitivity(mixed, within, processes)
+        wanted = {"density": sensitivity.with_feedback() * PROBE_SAFETY}
+        tol = max(self.tol - spent, self.tol / 2)
+        return self.problem.spectra.converged(wanted, tol, f"{self.stage}-2", self.context)
+
+
+def find_excitations(problem: Problem, request: Request, context: Context) -> Excitations:
+    """Converge the spectra that dRPA needs, and list its excitations.
+
+    The N+1 and N-1 poles come first, because the neutral ones couple to their transitions.
+
+    Raises:
+        InputError: If an excitation energy is zero or negative.
+    """
+    check_gaps(problem.sets)
+    integrals = problem.transitions(context)
+    search = _Search(problem, integrals, request, context)
+    with context.timed("binning"):
+        inactive = search.inactive()
+        inactive_probes = search.sketch(inactive)
+        lines = search.converge_lines(inactive_probes)
+        mixed = search.mixed(lines.by_name["particle"], lines.by_name["hole"])
+
+        spectra_error = lines.error
+        neutral = Spectrum.join([], integrals.within.shape[1])
+        if request.within_active:
+            found = search.converge_neutral(inactive, mixed, lines.error)
+            spectra_error += found.error
+            neutral = found.by_name["density"]
+            check_positive(neutral.poles, WITHIN_ACTIVE)
+        within = Transitions.of(neutral.poles, integrals.within @ neutral.residues.T)
+
+        within_probes = search.sketch(within)
+        probes = inactive_probes + search.sketch(mixed) + within_probes
+        return Excitations(
+            integrals=integrals,
+            inactive=search.group(inactive, probes),
+            mixed=search.group(mixed, probes),
+            within_active=search.group(within, probes),
+            neutral=neutral,
+            self_energy=probes.self_energy + within_probes.self_energy,
+            spectra_error=spectra_error,
+        )
