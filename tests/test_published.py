@@ -20,22 +20,47 @@ def paper_references(name, ratio):
     return {"rhf": paper.run_rhf(molecule.build(ratio)), "casscf": mc}
 
 
+#: The cell that is known to miss, as (molecule, R / R0, column). It has a test of its own.
+SCH_MR_RPAX = ("ScH", 1.0, "mr_rpax")
+
+
+def paper_calculations(name, ratio):
+    references = paper_references(name, ratio)
+    return {key: lsrpa.RPA(ref, integrals="exact", tol=1e-7) for key, ref in references.items()}
+
+
+def check_cell(calculations, name, ratio, column):
+    key, method = paper.COLUMNS[column]
+    published = paper.published(name)[ratio][column]
+    if math.isnan(published):
+        with pytest.raises(lsrpa.InstabilityError, match="triplet"):
+            calculations[key].run(method=method)
+    else:
+        allowed = 1e-5 if method.startswith("drpa") else 2e-5
+        e_tot = calculations[key].run(method=method).e_tot
+        assert e_tot == pytest.approx(published, abs=allowed), column
+
+
 @pytest.mark.parametrize(
     ("name", "ratio"),
     [*((name, 1.0) for name in paper.MOLECULES), ("HF", 2.0), ("H2O", 1.5), ("N2", 1.3)],
 )
 def test_dissociation_curves(name, ratio):
-    row, references = paper.published(name)[ratio], paper_references(name, ratio)
-    calcs = {key: lsrpa.RPA(ref, integrals="exact", tol=1e-7) for key, ref in references.items()}
-    for column, (key, method) in paper.COLUMNS.items():
-        if math.isnan(row[column]):
-            with pytest.raises(lsrpa.InstabilityError, match="triplet"):
-                calcs[key].run(method=method)
-        elif (name, column) != ("ScH", "mr_rpax"):  # an open cell: see docs/validation.md
-            allowed = 1e-5 if method.startswith("drpa") else 2e-5
-            assert calcs[key].run(method=method).e_tot == pytest.approx(row[column], abs=allowed), (
-                column
-            )
+    calculations = paper_calculations(name, ratio)
+    for column in paper.COLUMNS:
+        if (name, ratio, column) != SCH_MR_RPAX:
+            check_cell(calculations, name, ratio, column)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="30 microhartree above the paper, where 20 are allowed. An independent dense "
+    "calculation misses by as much: see docs/validation.md.",
+)
+def test_mr_rpax_of_scandium_hydride():
+    name, ratio, column = SCH_MR_RPAX
+    check_cell(paper_calculations(name, ratio), name, ratio, column)
 
 
 def sigma_casscf(atom, size):
