@@ -5,8 +5,9 @@ Those that are matrix products are left to NumPy. The others are compiled.
 
 from __future__ import annotations
 
-import numba
 import numpy as np
+
+from lsrpa.runtime.compiler import kernel
 
 
 def polarisability(poles: np.ndarray, residues: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -51,7 +52,7 @@ def pair_propagator(poles: np.ndarray, residues: np.ndarray, frequency: float) -
     return out
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def pole_integrals(integrals: np.ndarray, orbitals: np.ndarray, residues: np.ndarray) -> np.ndarray:
     """(P|L) for the states of Eq. (37) that join an inactive orbital with an N+1 or N-1 pole.
 
@@ -76,7 +77,7 @@ def pole_integrals(integrals: np.ndarray, orbitals: np.ndarray, residues: np.nda
     return out
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def second_order_sum(coulomb: np.ndarray, particles: np.ndarray, holes: float) -> float:
     """The share of one pair of holes ij in E(2),a, Eq. (23), summed over spins.
 

@@ -6,8 +6,9 @@ loops take the transposes, so that ``columns[j]`` is a contiguous column.
 
 from __future__ import annotations
 
-import numba
 import numpy as np
+
+from lsrpa.runtime.compiler import kernel
 
 #: Adding and removing this in double precision rounds to a multiple of about 2e-12. That flushes
 #: tiny elements to zero, whose products in single precision would be slow subnormal numbers.
@@ -27,7 +28,7 @@ def scale_to_unit(matrix: np.ndarray, shift: float, out: np.ndarray) -> None:
     _scale_columns(matrix.T, scale, offset, out.T)
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def _scale_columns(columns: np.ndarray, scale: np.ndarray, offset: float, out: np.ndarray) -> None:
     for j in range(len(scale)):
         out[j, j] = 1
@@ -58,7 +59,7 @@ def unit_log_determinant(factor: np.ndarray, diagonal: np.ndarray) -> float:
     return float(np.sum(np.log1p(diagonal - removed) - diagonal))
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def _removed_from_pivots(
     columns: np.ndarray, diagonal: np.ndarray, rounded_scales: np.ndarray
 ) -> np.ndarray:

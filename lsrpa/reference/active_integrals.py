@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
 from pyscf import ao2mo
 from pyscf.mcscf import casci, mc1step
 
+from lsrpa.runtime.compiler import kernel
 from lsrpa.runtime.threads import parallel_map
 
 #: Pairs of basis functions worked on at a time, so that their sums stay in the cache.
@@ -44,7 +44,7 @@ def _table_in_memory(mc: Any, nao: int) -> np.ndarray | None:
     return np.ascontiguousarray(eri, dtype=float).reshape(-1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _first_quarter(eri: np.ndarray, coeff: np.ndarray, mu: int) -> np.ndarray:
     """The sum over nu <= mu of coeff[nu, x] L[mu nu, pair], as (x, pairs up to mu mu).
 

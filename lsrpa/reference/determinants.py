@@ -9,11 +9,11 @@ from __future__ import annotations
 import functools
 import math
 
-import numba
 import numpy as np
 from pyscf.fci import cistring
 from scipy import sparse
 
+from lsrpa.runtime.compiler import kernel
 from lsrpa.runtime.simd import LANES, sum_of_dots
 from lsrpa.runtime.threads import parallel_map, thread_count
 
@@ -82,7 +82,7 @@ def _links(norb: int, nelec: int) -> np.ndarray:
     return np.ascontiguousarray(cistring.gen_linkstr_index_trilidx(range(norb), nelec))
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def _one_spin_rows(
     links: np.ndarray, h: np.ndarray, eri: np.ndarray, start: int, out: np.ndarray
 ) -> None:
@@ -96,7 +96,7 @@ def _one_spin_rows(
                 out[row, column] += 0.5 * sign * other_sign * eri[pq, rs]
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def aligned_zeros(rows: int, columns: int) -> np.ndarray:
     """A matrix that starts on a multiple of the vector length, so that no load is split."""
     buffer = np.zeros(rows * columns + LANES)
@@ -105,7 +105,7 @@ def aligned_zeros(rows: int, columns: int) -> np.ndarray:
     return buffer[start : start + rows * columns].reshape(rows, columns)
 
 
-@numba.njit(inline="always")
+@kernel(inline="always")
 def _lay_out_links(
     links: np.ndarray, string: int, eri: np.ndarray, couplings: np.ndarray, sources: np.ndarray
 ) -> None:
@@ -128,7 +128,7 @@ def _lay_out_links(
             lane += 1
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _add_opposite_spin(
     ci: np.ndarray,
     eri: np.ndarray,

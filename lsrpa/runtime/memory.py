@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import psutil
 
-from lsrpa.errors import ResourceError, option
+from lsrpa.errors import ResourceError, in_words
+from lsrpa.runtime import cgroups
 
 MB = 1_000_000
 #: Set aside for what no plan sees: compiled kernels, BLAS buffers, allocator slack.
@@ -16,8 +17,13 @@ RESERVE = 130 * MB
 USABLE_SHARE = 0.98
 #: The share of the machine's free memory that is planned with, as other programs change it.
 _MACHINE_SHARE = 0.95
-#: A refusal names a multiple of this, at least half a step above the need.
-_ADVICE_STEP_MB = 50
+#: A process grows by up to this between its first check and its later ones, each of which asks for
+#: the reserve afresh. Compiling the kernels takes about 150 MB; the rest is what an SCF run leaves.
+_GROWTH = 200 * MB
+#: The limit that a refusal advises has this margin, for memory that is freed but not given back.
+_ADVICE_MARGIN = 1.05
+#: A refusal rounds its amounts up to a multiple of this.
+_ROUNDING_MB = 50
 
 
 def resident() -> int:
@@ -25,9 +31,16 @@ def resident() -> int:
     return int(psutil.Process().memory_info().rss)
 
 
-@dataclass(frozen=True)
+def _limit_for(held: float) -> int:
+    """The `max_memory`, in MB and rounded up, that lets a process hold `held` bytes."""
+    return math.ceil((held + RESERVE) / USABLE_SHARE / MB / _ROUNDING_MB) * _ROUNDING_MB
+
+
+@dataclass
 class Budget:
     """A ceiling on the resident memory of this process.
+
+    The machine's free memory limits it too, as does that of a container or a batch job.
 
     Attributes:
         ceiling: In bytes.
@@ -36,17 +49,23 @@ class Budget:
 
     ceiling: float
     ranks_on_node: int = 1
+    _expected_peak: float = field(default=0.0, init=False)
 
     def _free_on_machine(self) -> float:
-        return _MACHINE_SHARE * psutil.virtual_memory().available / self.ranks_on_node
+        free = min(psutil.virtual_memory().available, cgroups.free_memory())
+        return _MACHINE_SHARE * free / self.ranks_on_node
 
     def available(self) -> float:
         """Bytes that may still be allocated. It is negative once the reserve has been touched."""
         below_ceiling = USABLE_SHARE * self.ceiling - resident()
         return min(below_ceiling, self._free_on_machine()) - RESERVE
 
+    def expect(self, nbytes: float) -> None:
+        """Note that the whole run may take `nbytes` more, so that a refusal's advice covers it."""
+        self._expected_peak = max(self._expected_peak, resident() + nbytes)
+
     def require(self, nbytes: float, what: str, remedy: str = "") -> None:
-        """Refuse, with the amount needed, unless `nbytes` more fit.
+        """Refuse unless `nbytes` more fit, and advise a limit that lasts to the end of the run.
 
         Args:
             nbytes: What is about to be allocated.
@@ -59,13 +78,22 @@ class Budget:
         if nbytes <= self.available():
             return
         held = resident()
-        exact_mb = (held + nbytes + RESERVE) / USABLE_SHARE / MB
-        needed_mb = math.ceil(exact_mb / _ADVICE_STEP_MB + 0.5) * _ADVICE_STEP_MB
-        action = f"Set {option('max_memory').strip('`')} to {needed_mb} MB or more"
-        if nbytes + RESERVE > self._free_on_machine():
-            free_mb = self._free_on_machine() / MB
-            action = f"This machine has {free_mb:.0f} MB free: use a larger one"
+        peak = max(held + nbytes, self._expected_peak)
+        advised_mb = _limit_for(_ADVICE_MARGIN * peak + _GROWTH)
+        # Not the reference's max_memory: PySCF would fill a higher one with its own integrals.
+        setting = in_words(python="lsrpa's max_memory", command="--max-memory")
+        need = (
+            f"{what} needs {_limit_for(held + nbytes)} MB or more, "
+            f"of which the process already holds {held / MB:.0f} MB"
+        )
+        free = self._free_on_machine()
+        if nbytes + RESERVE > free:
+            raise ResourceError(
+                f"{need}, but this machine, container or batch job has only {free / MB:.0f} MB "
+                f"free for it. Use one with {advised_mb} MB free for each process, "
+                f"and set {setting} to that{remedy}."
+            )
         raise ResourceError(
-            f"{what} needs {needed_mb} MB, of which the process already holds {held / MB:.0f} MB, "
-            f"but the limit is {self.ceiling / MB:.0f} MB. {action}{remedy}."
+            f"{need}, but the limit is {self.ceiling / MB:.0f} MB. "
+            f"Set {setting} to {advised_mb} MB, which leaves room for the later stages{remedy}."
         )

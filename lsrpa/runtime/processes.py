@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lsrpa.errors import InputError, LsrpaError, option
-from lsrpa.runtime.threads import thread_count
+from lsrpa.runtime.threads import fair_count
 
 T = TypeVar("T")
 
@@ -45,7 +44,7 @@ class Processes:
 
     def threads(self) -> int:
         """Threads that this process should use."""
-        return thread_count()
+        return fair_count(self.ranks_on_node)
 
     def share(self, count: int, rank: int | None = None) -> slice:
         """A rank's contiguous part of `count` items; by default, this rank's."""
@@ -120,13 +119,6 @@ class MpiProcesses(Processes):
         if hasattr(self, "_failures") and not self._mpi.Is_finalized():
             self._comm.Free()
             self._failures.Free()
-
-    def threads(self) -> int:
-        """``OMP_NUM_THREADS`` if it is set, or else an even share of the node's cores."""
-        if "OMP_NUM_THREADS" in os.environ:
-            return thread_count()
-        cores_per_rank = (os.cpu_count() or 1) // self.ranks_on_node
-        return max(1, min(thread_count(), cores_per_rank))
 
     def _meet(self) -> None:
         """A barrier that sleeps. MPI's own waits spin, and would steal cores from busy ranks."""

@@ -7,20 +7,27 @@ all threads, or `parallel_map` runs single-threaded tasks side by side; never bo
 from __future__ import annotations
 
 import functools
+import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
-import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
 from pyscf import lib
 from threadpoolctl import ThreadpoolController
 
-P = ParamSpec("P")
+from lsrpa.runtime import cgroups
+
 T = TypeVar("T")
 R = TypeVar("R")
+
+#: Each thread's count, if PySCF was built without OpenMP and so cannot keep it.
+_count_without_openmp: ContextVar[int | None] = ContextVar("count_without_openmp", default=None)
+#: The pool of the enclosing `same_workers` block.
+_workers: ContextVar[ThreadPoolExecutor | None] = ContextVar("workers", default=None)
 
 
 @functools.cache
@@ -28,48 +35,78 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@functools.cache
+def _pyscf_has_openmp() -> bool:
+    """Without OpenMP, PySCF answers any request for threads with a warning and a count of 0."""
+    with warnings.catch_warnings(action="ignore"):
+        return lib.num_threads(lib.num_threads()) != 0
+
+
+def _requested_count() -> int | None:
+    """The count in ``OMP_NUM_THREADS``, which may be a list for nested levels, or None."""
+    outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if outermost.isdecimal() and int(outermost) > 0:
+        return int(outermost)
+    return None
+
+
+def _cores_in_reach() -> int:
+    """The cores on which this process may run, which is OpenMP's default count."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def thread_count() -> int:
     """Threads open to the calling thread: one inside a `parallel_map` task."""
-    return int(lib.num_threads())
+    if _pyscf_has_openmp():
+        return int(lib.num_threads())
+    return _count_without_openmp.get() or _requested_count() or _cores_in_reach()
+
+
+def fair_count(ranks_on_node: int = 1) -> int:
+    """Threads for a run: as ``OMP_NUM_THREADS`` says, or else an even share of the cores.
+
+    Args:
+        ranks_on_node: The processes that share the machine's cores, or a container's quota of them.
+    """
+    if _requested_count() is not None:
+        return thread_count()
+    cores = int(min(os.cpu_count() or 1, cgroups.core_quota()))
+    return max(1, min(thread_count(), cores // ranks_on_node))
+
+
+def _set_count(count: int) -> None:
+    """Set `thread_count` for the calling thread alone."""
+    if _pyscf_has_openmp():
+        lib.num_threads(count)
+    else:
+        _count_without_openmp.set(count)
 
 
 @contextmanager
 def limit(count: int) -> Iterator[None]:
     """Hold the OpenMP and BLAS pools at `count` threads, and restore them afterwards."""
-    with lib.with_omp_threads(count), _blas().limit(limits=count):
-        yield
-
-
-def on_numba_threads(kernel: Callable[P, R]) -> Callable[P, R]:
-    """Run a parallel Numba kernel on the owner's thread count."""
-
-    @functools.wraps(kernel, updated=())
-    def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        # Numba may resize the OpenMP pool when it starts its own; this puts the size back.
-        count = thread_count()
-        with lib.with_omp_threads(count):
-            before = numba.get_num_threads()
-            numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-            try:
-                return kernel(*args, **kwargs)
-            finally:
-                numba.set_num_threads(before)
-
-    return run
-
-
-_workers: ContextVar[ThreadPoolExecutor | None] = ContextVar("workers", default=None)
+    before = thread_count()
+    _set_count(count)
+    try:
+        with _blas().limit(limits=count):
+            yield
+    finally:
+        _set_count(before)
 
 
 @contextmanager
 def same_workers() -> Iterator[ThreadPoolExecutor]:
-    """Within this block BLAS is single-threaded, and `parallel_map` keeps its threads, so that
-    their workspaces last.
+    """Keep `parallel_map`'s threads throughout a block, so that their workspaces last.
+
+    BLAS is single-threaded within the block.
     """
-    if (pool := _workers.get()) is not None:
+    pool = _workers.get()
+    if pool is not None:
         yield pool
         return
-    pool = ThreadPoolExecutor(thread_count(), initializer=lib.num_threads, initargs=(1,))
+    pool = ThreadPoolExecutor(thread_count(), initializer=_set_count, initargs=(1,))
     token = _workers.set(pool)
     with _blas().limit(limits=1):
         try:
@@ -80,7 +117,16 @@ def same_workers() -> Iterator[ThreadPoolExecutor]:
 
 
 def parallel_map(task: Callable[[T], R], items: Iterable[T], *, worth_it: bool = True) -> list[R]:
-    """``[task(item) for item in items]`` on all threads, each task with single-threaded BLAS."""
+    """``[task(item) for item in items]`` on all threads, each task with single-threaded BLAS.
+
+    Args:
+        task: It gains from threads only while it is in BLAS, PySCF's C code or a compiled kernel.
+        items: One argument for each call.
+        worth_it: False keeps to the calling thread, for work too small to repay starting others.
+
+    Returns:
+        The results, in the order of the items.
+    """
     items = list(items)
     if min(thread_count(), len(items)) <= 1 or not worth_it:
         return [task(item) for item in items]

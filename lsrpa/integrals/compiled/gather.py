@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
+from lsrpa.runtime.compiler import kernel
 
-@numba.njit(cache=True, nogil=True)
+
+@kernel()
 def gather(values: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
     """``out[:] = values[index]``, for flat arrays and an unsigned index. No bounds are checked."""
     for k in range(len(index)):

@@ -17,17 +17,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
 from pyscf import gto
 
 from lsrpa.integrals.compiled import hermite
 from lsrpa.integrals.compiled.hermite import BOYS_LIMIT, BOYS_STEP
 from lsrpa.integrals.compiled.shell_pairs import LANES, ShellPairs
+from lsrpa.runtime.compiler import kernel
 
-_compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_compiled = kernel(fastmath=True, error_model="numpy")
 #: Inlined, because a call with arrays costs as much as one of these short loops.
-_inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
+_inlined = kernel(inline="always", fastmath=True, error_model="numpy")
 
 #: Rows of the work array `lanes`, after the three components of X.
 _ARGUMENT = 3  # alpha X^2

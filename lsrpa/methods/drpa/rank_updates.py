@@ -11,10 +11,10 @@ integrals once and for all, and the other weights are taken relative to them.
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
 from lsrpa.methods.drpa.binning import Binning
+from lsrpa.runtime.compiler import kernel
 from lsrpa.runtime.threads import parallel_map
 from lsrpa.runtime.workspace import Workspace
 
@@ -155,7 +155,7 @@ class _HeldTerms:
             self._coefficients = []
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _pack(
     rows: np.ndarray, scale: np.ndarray, edges: np.ndarray, exact: np.ndarray, rough: np.ndarray
 ) -> None:
@@ -183,7 +183,7 @@ def _pack(
                 rough_row[k] = exact_row[k]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _combine(
     coefficients: np.ndarray, terms: np.ndarray, out: np.ndarray, start: int, size: int
 ) -> None:
