@@ -43,7 +43,7 @@ def kernel(
     njit = numba.njit(nogil=True, fastmath=fastmath, error_model=error_model, inline=inline)
 
     def compile_lazily(function: Callable) -> Any:
-        dispatcher = njit(function)
+        dispatcher: Any = njit(function)
         # This is what cache=True does. It raises if Numba finds no folder that it may write to.
         with suppress(RuntimeError, OSError):
             dispatcher._cache = _OptionalCache(function)
