@@ -51,7 +51,7 @@ def _lanczos_block(dimensions: Dimensions, spectra: tuple[str, ...]) -> float:
     vectors = float(nactive)
     for name in spectra:
         operators = nactive**2 if name in _UNSYMMETRIC_SPECTRA else nactive * (nactive + 1) / 2
-        # If alpha and beta are alike, half of the storage is enough.
+        # A plan expects half as many vectors if alpha and beta are alike.
         vectors = max(vectors, operators * dimensions.active_spins / 2)
     return DOUBLE * dimensions.in_one_irrep(vectors * dimensions.determinants())
 
