@@ -10,6 +10,7 @@ from lsrpa.errors import InputError, InstabilityError, LsrpaError, LsrpaWarning,
 from lsrpa.result import Result
 
 if TYPE_CHECKING:
+    from lsrpa.io.orbitals.molden_writer import write_molden
     from lsrpa.io.plots import plot_integrand
     from lsrpa.setup.specs import CAS, SCF, Molecule, Setup
     from lsrpa.workflows.convergence import converge
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 #: These load PySCF and Numba, which `lsrpa --help` must not wait for.
 _LAZY = {
+    "write_molden": "lsrpa.io.orbitals.molden_writer",
     "plot_integrand": "lsrpa.io.plots",
     "CAS": "lsrpa.setup.specs",
     "SCF": "lsrpa.setup.specs",
@@ -55,6 +57,7 @@ __all__ = [
     "run_reference",
     "scan",
     "validate",
+    "write_molden",
 ]
 
 

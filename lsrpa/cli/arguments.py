@@ -62,6 +62,7 @@ def _add_energy(commands: Any) -> None:
     own.add_argument("--orders", **order, help="also print the energies of orders 2 to N")
     own.add_argument("--dry-run", **values.SWITCH, help="print sizes and memory, and run nothing")
     own.add_argument("--checkpoint", metavar="FILE", help="save each stage here, and continue")
+    own.add_argument("--write-molden", metavar="FILE", help="save the orbitals, for a viewer")
     own.add_argument("--mpi", **values.SWITCH, help="share the work among the ranks of mpiexec")
 
 

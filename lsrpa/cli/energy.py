@@ -37,7 +37,12 @@ def run(args: Namespace, console: Console) -> int:
         return _print_plan(args, console, comm)
     with listening(Printer(console, as_text=not args.json)):
         outcomes = energies(
-            setup_of(args), methods_of(args), orders=args.orders, comm=comm, **options_of(args)
+            setup_of(args),
+            methods_of(args),
+            orders=args.orders,
+            write_molden=args.write_molden,
+            comm=comm,
+            **options_of(args),
         ).values()
     if args.json:
         console.document("energy", as_json(outcomes))

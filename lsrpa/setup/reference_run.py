@@ -35,11 +35,13 @@ class ReferenceRun:
     Attributes:
         mf: The SCF object.
         mc: The CAS object, or None.
+        account: After a run, how an FCIDUMP's determinant was found; else None.
     """
 
     def __init__(self, setup: Setup, options: Options, data: Input | None = None) -> None:
         self._setup = setup
         self._options = options
+        self.account: str | None = None
         self._data = read_input(setup.molecule.file) if data is None else data
         self.mf, self.mc = self._objects_from_file()
         self._file_has_cas = self.mc is not None
@@ -80,7 +82,7 @@ class ReferenceRun:
             stored_cas = self.mc if self._file_has_cas else None
             stored_orbitals.adopt(self._data, self.mf, stored_cas, setup, options)
         elif isinstance(self._data, Hamiltonian):
-            model_hamiltonian.converge_model_scf(self.mf, setup.scf)
+            self.account = model_hamiltonian.converge_model_scf(self.mf, self._data, setup.scf)
         else:
             self._converge_scf(self.mf, None)
         if self.mc is not None and not self._file_has_cas:

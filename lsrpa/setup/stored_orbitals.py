@@ -3,108 +3,113 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyscf.data.elements import _std_symbol_without_ghost as element_of
 
 from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, LsrpaWarning, option
 from lsrpa.io.wavefunction import Wavefunction
 from lsrpa.reference.objects import is_kohn_sham, kind_of
-from lsrpa.setup import active_space
-from lsrpa.setup.following import carry
-from lsrpa.setup.molecule import build_molecule, potential_for
+from lsrpa.setup import active_space, stored_cas, stored_occupations, stored_space
+from lsrpa.setup.molecule import build_molecule
 from lsrpa.setup.scf import make_scf
-from lsrpa.setup.specs import Molecule, Setup, chooses_active_space, refuse_settings
+from lsrpa.setup.specs import Setup, chooses_active_space, refuse_settings
+from lsrpa.setup.stored_occupations import has_cas_orbitals
 
 _FIXED_BY_THE_FILE = ("unit", "ghost", "cartesian", "stability", "irrep_nelec")
-#: An occupation this close to a whole number is one.
-_WHOLE = 1e-5
-#: What the few digits of a text file can leave in a sum of occupations, in one, and in an overlap.
-_ROUNDED_COUNT = 0.01
-_ROUNDED_OCCUPATION = 5e-3
-_ROUNDED_OVERLAP = 1e-3
-#: Combinations of basis functions with a smaller squared norm count as linearly dependent.
-_DEPENDENT = 1e-6
-#: The largest orbital gradient, in Eh, of orbitals that count as self-consistent.
+#: The largest orbital gradient, in Eh, that a converged run leaves. More draws a warning. The
+#: second is for CASSCF, which programs converge less tightly, and for another Kohn-Sham grid.
+_CONVERGED_HARTREE_FOCK = 2e-4
+_CONVERGED = 1e-3
+#: Another program's fitted or seminumerical integrals can leave this much. More is refused.
 _LARGEST_GRADIENT = 5e-3
 #: How well the stored energy must be met, in Eh. The file does not record a Kohn-Sham grid.
 _SAME_ENERGY = 2e-6
 _SAME_KOHN_SHAM_ENERGY = 1e-4
+#: The error of the weights of a state average that are found from its gradient.
+_WEIGHT_ERROR = 0.01
+#: Off-diagonal Fock elements up to this, in Eh, leave the orbitals canonical.
+_CANONICAL = 1e-4
+#: No program drops more than this share of the virtual orbitals.
+_MOST_DROPPED = 0.2
+#: A cation of a higher charge is more likely a molecule with core potentials.
+_HIGHEST_LIKELY_CHARGE = 5
 
 
-def _has_cas_orbitals(data: Wavefunction) -> bool:
-    fractional = np.abs(data.occupations - data.occupations.round()).max() > _WHOLE
-    return data.cas is not None or bool(fractional)
+@dataclass(frozen=True)
+class _Findings:
+    """What the file's orbitals give with the Hamiltonian of the setup. All numbers are in Eh."""
+
+    gradient: float  # the largest element of the orbital gradient
+    converged: float  # what a converged run would leave of it
+    energy: float
+    energy_tolerance: float
+    has_occupations: bool = True
 
 
-def _spin(data: Wavefunction, spec: Molecule) -> int:
-    if _has_cas_orbitals(data):
-        if spec.spin is not None:
-            return spec.spin
-        return round(data.occupations.sum()) % 2 if data.spin is None else data.spin
-    occupations = data.occupations.round()
-    if len(occupations) == 2:
-        spin = int(abs(occupations[0].sum() - occupations[1].sum()))
-    else:
-        spin = int(np.count_nonzero(occupations == 1))
-    if spec.spin not in (None, spin):
-        raise InputError(
-            f"The occupations in {spec.file} give spin {spin}. Leave {option('spin')} out."
-        )
-    return spin
-
-
-def _molecule(data: Wavefunction, spec: Molecule, options: Options) -> Any:
-    spin = _spin(data, spec)
-    ecp = dict(data.ecp)
-    for label, count in data.core_electrons.items():
-        ecp[label] = potential_for(label, spec)
-        if not ecp[label] or ecp[label][0] != count:
-            raise InputError(
-                f"{element_of(label)} in {spec.file} has {count} electrons in a core potential, "
-                f"which a Molden file does not hold. Name it, such as {option('ecp', 'def2-svp')}."
-            )
-    electrons = float(data.occupations.sum())
-    in_range = np.abs(data.occupations - 1) <= 1 + _ROUNDED_COUNT
-    if abs(electrons - round(electrons)) > _ROUNDED_COUNT or not in_range.all():
-        raise InputError(
-            f"The occupations in {spec.file} (sum {electrons:.3f}) are not those of a state."
-        )
+def _make_scf(
+    data: Wavefunction, setup: Setup, options: Options, electrons: int | None, spin: int
+) -> Any:
+    spec = setup.molecule
     mol = build_molecule(
         spec,
         options,
         spin=spin,
-        electrons=round(electrons),
+        electrons=electrons,
         atom=data.atoms,
         unit="bohr",
         basis=data.basis,
-        ecp=ecp,
+        ecp=stored_occupations.core_potentials(data, spec),
         cart=data.cartesian,
     )
-    if mol.nao != data.coeff.shape[1]:
+    if mol.nao != data.coeff.shape[1] or max(mol.nelec) > data.coeff.shape[2]:
         raise InputError(
-            f"The orbitals in {spec.file} do not match its basis. Write the file again."
+            f"The orbitals in {spec.file} do not match its basis and electrons. "
+            "Write the file again."
         )
-    if spec.charge not in (None, mol.charge):
-        raise InputError(
-            f"The occupations in {spec.file} give charge {mol.charge}. "
-            f"Leave {option('charge')} out."
+    return make_scf(mol, setup, unrestricted=len(data.coeff) == 2)
+
+
+def _scf_of_the_file(data: Wavefunction, setup: Setup, options: Options) -> Any:
+    """The SCF object, with the charge and spin that the file's occupations mean."""
+    spec = setup.molecule
+    electrons = stored_occupations.listed_electrons(data, spec)
+    if electrons == 0:
+        mf = _make_scf(data, setup, options, None, spec.spin or 0)
+        warnings.warn(
+            f"{spec.file} has no occupations, so its lowest orbitals are filled for charge "
+            f"{mf.mol.charge} and spin {mf.mol.spin}.",
+            LsrpaWarning,
+            stacklevel=2,
         )
-    return mol
+        return mf
+    spin = stored_occupations.listed_spin(data)
+    if has_cas_orbitals(data) and spec.spin is not None:
+        spin = spec.spin
+    mf = _make_scf(data, setup, options, electrons, spin)
+    if stored_occupations.may_count_pairs(data) and stored_occupations.counts_pairs(data, mf, spec):
+        mf = _make_scf(data, setup, options, 2 * electrons, 0)
+    for name in ("spin", "charge"):
+        found = getattr(mf.mol, name)
+        if getattr(spec, name) not in (None, found):
+            raise InputError(
+                f"The occupations in {spec.file} give {name} {found}. Leave {option(name)} out."
+            )
+    return mf
 
 
 def _active_size(data: Wavefunction, mol: Any, setup: Setup) -> tuple[int, int]:
-    spec, file = setup.cas, setup.molecule.file
+    spec = setup.cas
+    file = setup.molecule.file
     size = spec.size
     if data.cas is not None:
         ncore, nactive = data.cas
         size = (mol.nelectron - 2 * ncore, nactive)
     if size is None:
-        fractional = data.occupations[np.abs(data.occupations - 1) < 1 - _WHOLE]
-        likely = (round(fractional.sum()), len(fractional))
+        likely = stored_occupations.likely_active_space(data)
         raise InputError(
             f"{file} has fractional occupations. If these are CAS orbitals, give the active "
             f"space: it looks like {option('size', likely)}."
@@ -113,6 +118,10 @@ def _active_size(data: Wavefunction, mol: Any, setup: Setup) -> tuple[int, int]:
         raise InputError(
             f"{file} already holds the orbitals of CAS({size[0]},{size[1]}). Do not choose others."
         )
+    if (mol.nelectron - size[0]) // 2 + size[1] > data.coeff.shape[2]:
+        raise InputError(
+            f"{file} has too few orbitals for CAS({size[0]},{size[1]}). Write it with all of them."
+        )
     return size
 
 
@@ -120,61 +129,111 @@ def make_objects(data: Wavefunction, setup: Setup, options: Options) -> tuple[An
     """The SCF object, and a CASCI object if the file holds CAS orbitals, else None. Not yet run."""
     spec = setup.molecule
     refuse_settings(setup, _FIXED_BY_THE_FILE, "a file of orbitals")
-    if spec.basis and not data.core_electrons:
-        message = f"{option('basis')} is ignored: {spec.file} has its own."
-        warnings.warn(message, LsrpaWarning, stacklevel=2)
-    mol = _molecule(data, spec, options)
-    unrestricted = len(data.coeff) == 2
-    if unrestricted and (chooses_active_space(setup) or _has_cas_orbitals(data)):
+    if len(data.coeff) == 2 and (chooses_active_space(setup) or has_cas_orbitals(data)):
         raise InputError(
             f"{spec.file} has unrestricted orbitals. An active space needs restricted ones."
         )
-    mf = make_scf(mol, setup, unrestricted=unrestricted)
-    if not _has_cas_orbitals(data):
+    mf = _scf_of_the_file(data, setup, options)
+    if spec.basis and (data.ecp or not mf.mol.has_ecp()):
+        message = f"{option('basis')} is ignored: {spec.file} has its own."
+        warnings.warn(message, LsrpaWarning, stacklevel=2)
+    if not has_cas_orbitals(data):
         return mf, None
-    size = _active_size(data, mol, setup)
+    size = _active_size(data, mf.mol, setup)
     return mf, active_space.make_cas(mf, size, setup.cas, fixed_orbitals=True)
 
 
-def _whole_set(coeff: np.ndarray, overlap: np.ndarray, file: Path) -> np.ndarray:
-    """Mend the rounding of a text file, and add the virtual orbitals that it leaves out."""
-    deviation = np.abs(coeff.T @ overlap @ coeff - np.eye(coeff.shape[1])).max()
-    if not deviation < _ROUNDED_OVERLAP:
-        raise InputError(
-            f"The orbitals in {file} are not orthonormal (off by {deviation:.1e}): the file "
-            "is cut short, or its normalisation is unknown. Write it again with more digits."
-        )
-    coeff = carry(coeff, overlap)
-    weights, functions = np.linalg.eigh(overlap)
-    independent = weights > _DEPENDENT
-    basis = functions[:, independent] / np.sqrt(weights[independent])
-    missing = basis.shape[1] - coeff.shape[1]
-    if missing <= 0:
-        return coeff
-    _, _, directions = np.linalg.svd(coeff.T @ overlap @ basis)
-    return np.hstack([coeff, basis @ directions[-missing:].T])
+def _largest_gradient(mf: Any, fock: np.ndarray, nmo: int | None = None) -> float:
+    """Among the first `nmo` orbitals, or among all."""
+    gradient = mf.get_grad(mf.mo_coeff[..., :nmo], mf.mo_occ[..., :nmo], fock)
+    return float(np.abs(gradient).max(initial=0))
 
 
-def _rebuild_scf(mf: Any) -> str | None:
-    """Give `mf` the energies of its orbitals. Returns what is wrong with them, if anything."""
+def _was_solved_within(mf: Any, fock: np.ndarray, nlisted: int) -> bool:
+    """Whether the SCF equations hold among nearly all orbitals, yet fail for the rebuilt few."""
+    nmo = mf.mo_coeff.shape[-1]
+    if not 0 < nmo - nlisted <= _MOST_DROPPED * (nmo - max(mf.mol.nelec)):
+        return False
+    holds_within = _largest_gradient(mf, fock, nlisted) < _CONVERGED_HARTREE_FOCK
+    return holds_within and _largest_gradient(mf, fock) > _LARGEST_GRADIENT
+
+
+def _rebuild_orbital_energies(mf: Any, fock: np.ndarray, nlisted: int) -> bool:
+    """Make the rebuilt virtuals canonical. Returns whether all the orbitals are, then."""
+    rebuilt = mf.mo_coeff[..., nlisted:]
+    _, rotation = np.linalg.eigh(rebuilt.mT @ fock @ rebuilt)
+    rebuilt[...] = rebuilt @ rotation
+    in_orbitals = mf.mo_coeff.mT @ np.asarray(fock) @ mf.mo_coeff
+    mf.mo_energy = np.diagonal(in_orbitals, axis1=-2, axis2=-1).copy()
+    alike = mf.mo_occ[..., :, None] == mf.mo_occ[..., None, :]
+    mixing = np.triu(in_orbitals * alike, 1)
+    return bool(np.abs(mixing).max() < _CANONICAL)
+
+
+def _examine_scf(mf: Any, nlisted: int, setup: Setup) -> _Findings:
+    """Give `mf` the energies of its orbitals, of which the file holds the first `nlisted`."""
     dm = mf.make_rdm1()
     potential = mf.get_veff(mf.mol, dm)
     fock = mf.get_fock(vhf=potential, dm=dm)
     mf.e_tot = mf.energy_tot(dm, vhf=potential)
-    mf.mo_energy = np.einsum(
-        "...pi,...pq,...qi->...i", mf.mo_coeff, fock, mf.mo_coeff, optimize=True
-    )
-    largest = np.abs(mf.get_grad(mf.mo_coeff, mf.mo_occ, fock)).max(initial=0)
-    if largest > _LARGEST_GRADIENT:
-        return f"are not self-consistent with these settings (gradient {largest:.1e} Eh)"
-    return None
+    if _was_solved_within(mf, fock, nlisted):
+        mf.mo_coeff = np.array(mf.mo_coeff[..., :nlisted])
+        mf.mo_occ = mf.mo_occ[..., :nlisted]
+        evidence = "they solve the SCF equations only among themselves"
+        stored_space.warn_of_smaller_space(setup.molecule.file, nlisted, mf.mol.nao, evidence)
+    canonical = _rebuild_orbital_energies(mf, fock, nlisted)
+    if not (canonical or chooses_active_space(setup)):
+        mf.mo_energy = None  # a diagonal is no spectrum; it only serves to choose active orbitals
+    gradient = _largest_gradient(mf, fock)
+    if is_kohn_sham(mf):
+        return _Findings(gradient, _CONVERGED, mf.e_tot, _SAME_KOHN_SHAM_ENERGY)
+    return _Findings(gradient, _CONVERGED_HARTREE_FOCK, mf.e_tot, _SAME_ENERGY)
 
 
-def _occupations_differ(mc: Any, stored: np.ndarray) -> bool:
-    natural = np.linalg.eigvalsh(mc.fcisolver.make_rdm1(mc.ci, mc.ncas, mc.nelecas))[::-1]
-    nvirtual = len(stored) - mc.ncore - mc.ncas
-    found = np.concatenate([np.full(mc.ncore, 2.0), natural, np.zeros(nvirtual)])
-    return bool(np.abs(found - stored).max() > _ROUNDED_OCCUPATION)
+def _examine_cas(mc: Any, data: Wavefunction, occupations: np.ndarray, setup: Setup) -> _Findings:
+    """Solve the CI problem in the file's orbitals."""
+    active_space.run_cas(mc, mc._scf.mo_coeff)
+    energies = np.ravel(mc.e_tot)
+    weights = np.full(len(energies), 1 / len(energies))
+    gradient = 0.0
+    if not setup.cas.casci:
+        gradients = stored_cas.orbital_gradients(mc)
+        weights = stored_cas.stationary_weights(gradients, _CONVERGED)
+        gradient = np.abs(weights @ gradients).max(initial=0)
+
+    energy = weights @ energies
+    tolerance = _SAME_KOHN_SHAM_ENERGY if is_kohn_sham(mc._scf) else _SAME_ENERGY
+    if np.ptp(weights) > 0:
+        tolerance += _WEIGHT_ERROR * np.ptp(energies)
+    if data.energy is not None:  # it may be that of one state
+        stored = data.energy
+        energy = min([energy, *energies], key=lambda found: abs(found - stored))
+    has_occupations = data.cas is not None or stored_cas.has_occupations(mc, weights, occupations)
+    return _Findings(gradient, _CONVERGED, energy, tolerance, has_occupations)
+
+
+def _problem(found: _Findings, data: Wavefunction, reference: Any) -> str | None:
+    """What rules the orbitals out, as the rest of a sentence that starts with them."""
+    if data.energy is not None and abs(found.energy - data.energy) > found.energy_tolerance:
+        return f"give {found.energy:.6f} Eh, but the stored energy is {data.energy:.6f} Eh"
+    if not found.has_occupations:
+        return (
+            f"give other occupations than the file's: check {option('size')} and {option('spin')}"
+        )
+    # The stored energy shows that the integrals are the run's own, so they excuse no gradient.
+    if found.gradient <= (_LARGEST_GRADIENT if data.energy is None else _CONVERGED):
+        return None
+    problem = f"are not self-consistent with these settings (gradient {found.gradient:.1e} Eh)"
+    if data.energy is not None:
+        problem += ", so the run may not have converged"
+    if has_cas_orbitals(data):
+        problem += f". Orbitals that were not optimised need {option('casci', True)}"
+    if reference.mol.charge > _HIGHEST_LIKELY_CHARGE:
+        problem += (
+            f". They leave a charge of {reference.mol.charge}: if the run had core potentials, "
+            f"name them, such as {option('ecp', 'def2-svp')}"
+        )
+    return problem
 
 
 def _report(problem: str, reference: Any, file: Path, allow_unconverged: bool) -> None:
@@ -196,32 +255,39 @@ def _report(problem: str, reference: Any, file: Path, allow_unconverged: bool) -
 
 
 def adopt(data: Wavefunction, mf: Any, mc: Any, setup: Setup, options: Options) -> None:
-    """Put the file's orbitals into the objects of `make_objects`, and check them against it."""
+    """Put the file's orbitals into the objects of `make_objects`, and check them against it.
+
+    Raises:
+        InputError: They are not a solution for this setup, and `allow_unconverged` is not set.
+    """
     file = setup.molecule.file
     overlap = mf.get_ovlp()
-    stored = data.coeff / np.sqrt(overlap.diagonal())[:, None] if data.normalised else data.coeff
-    coeff = np.array([_whole_set(one_spin, overlap, file) for one_spin in stored])
-    occupations = np.pad(data.occupations, ((0, 0), (0, coeff.shape[2] - stored.shape[2])))
+    nlisted = data.coeff.shape[2]
+    occupations = stored_occupations.occupations_for(data, mf.mol)
+    listed = stored_occupations.over_pyscf_functions(data, overlap)
+    sets = stored_space.mended(listed, occupations, overlap, file)
+    if data.complete and all(coeff.shape[1] == nlisted for coeff in sets):
+        coeff = np.array(sets)
+    else:
+        coeff = stored_space.with_missing_virtuals(sets, overlap, file)
+    occupations = np.pad(occupations, ((0, 0), (0, coeff.shape[2] - nlisted)))
     unrestricted = len(coeff) == 2
     mf.mo_coeff = coeff if unrestricted else coeff[0]
     mf.converged = True
 
-    problem = None
     if mc is None:
         mf.mo_occ = (occupations if unrestricted else occupations[0]).round()
-        problem = _rebuild_scf(mf)
-        energy = mf.e_tot
+        found = _examine_scf(mf, nlisted, setup)
     else:
-        active_space.run_cas(mc, mf.mo_coeff)
-        energy = np.mean(mc.e_tot)
-        has_natural_occupations = data.cas is None and (setup.cas.states or 1) == 1
-        if has_natural_occupations and _occupations_differ(mc, occupations[0]):
-            problem = (
-                f"give other occupations than the file's: check {option('size')} and "
-                f"{option('spin')}"
-            )
-    allowed = _SAME_KOHN_SHAM_ENERGY if is_kohn_sham(mf) else _SAME_ENERGY
-    if data.energy is not None and abs(energy - data.energy) > allowed:
-        problem = f"give {energy:.6f} Eh, but the stored energy is {data.energy:.6f} Eh"
+        found = _examine_cas(mc, data, occupations[0], setup)
+    problem = _problem(found, data, mc or mf)
     if problem is not None:
         _report(problem, mc or mf, file, options.allow_unconverged)
+    elif found.gradient > found.converged:
+        warnings.warn(
+            f"The orbitals in {file} have a gradient of {found.gradient:.1e} Eh with these "
+            "settings, and the RPA energy is first order in it. The run was loosely converged, "
+            "or had fitted integrals or a slightly different Hamiltonian.",
+            LsrpaWarning,
+            stacklevel=2,
+        )

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from lsrpa.driver.forecast import Forecast
 from lsrpa.driver.options import HIGHEST_ORDER, integer
+from lsrpa.io.orbitals import molden_writer
 from lsrpa.runtime.processes import make_processes
 from lsrpa.setup.molecule import describe
 from lsrpa.workflows.listener import listener
@@ -20,6 +23,7 @@ def energies(
     methods: str | Iterable[str] = "drpa",
     *,
     orders: int | None = None,
+    write_molden: str | os.PathLike[str] | None = None,
     comm: Any = None,
     **options: Any,
 ) -> dict[str, Outcome]:
@@ -29,6 +33,7 @@ def energies(
         reference: A `Setup`, or a PySCF object that has been run.
         methods: One name or several.
         orders: Also find the perturbation energies of orders 2 to this.
+        write_molden: Save the reference's orbitals in this file, before any method runs.
         comm: An mpi4py communicator. Rank 0 runs the reference.
         options: Those of `RPA`. A `checkpoint` holds a setup's SCF or CASSCF solution too.
 
@@ -49,8 +54,12 @@ def energies(
     def converge_reference() -> list[str]:
         nonlocal converged
         pending = PendingReference(reference, shared)
+        if write_molden is not None:
+            molden_writer.check_molden_output(pending.pyscf_object, Path(write_molden))
         pending.refuse_if_none_can_run(names, processes)
         converged = pending.converge()
+        if write_molden is not None:
+            molden_writer.write_molden(converged, write_molden, root=shared.root)
         return pending.notes
 
     with processes.guard():

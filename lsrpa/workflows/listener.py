@@ -13,7 +13,7 @@ class Listener:
     """Hears each step, and does nothing."""
 
     def remark(self, text: str) -> None:
-        """Something was saved or restored."""
+        """Something was saved, restored or chosen."""
 
     def reference_ready(self, description: str) -> None:
         """The reference has converged."""

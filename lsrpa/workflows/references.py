@@ -87,6 +87,8 @@ class PendingReference:
                     self._run.run(previous)
                 elif self._run.run_or_restore():
                     listener().remark(f"continuing from {self._options.checkpoint}")
+            if self._run.account is not None:
+                listener().remark(self._run.account)
         return self.pyscf_object
 
 

@@ -1,0 +1,69 @@
+"""Test that the CAS states solved in a file's orbitals are those that the orbitals came from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyscf import mcscf
+from pyscf.fci import direct_spin1
+from scipy.optimize import nnls
+
+from lsrpa.reference.objects import detached
+
+#: What the few digits of a text file, and loose convergence, can leave in an occupation.
+_ROUNDED_OCCUPATION = 5e-3
+
+
+def _ci_vectors(mc: Any) -> list[np.ndarray]:
+    return list(mc.ci) if isinstance(mc.ci, list | tuple) else [mc.ci]
+
+
+def orbital_gradients(mc: Any) -> np.ndarray:
+    """dE/dkappa of each state of a CASCI object, (states, orbital rotations), in Eh."""
+    mf = detached(mc._scf)
+    mf.mol = mf.mol.copy(deep=False)
+    mf.mol.symmetry = False  # rotations between irreps count too
+    casscf = mcscf.CASSCF(mf, mc.ncas, mc.nelecas)
+    coeff = np.asarray(mc.mo_coeff)
+    integrals = casscf.ao2mo(coeff)
+    gradients = []
+    for ci in _ci_vectors(mc):
+        densities = direct_spin1.make_rdm12(np.asarray(ci), mc.ncas, mc.nelecas)
+        gradients.append(2 * casscf.get_grad(coeff, densities, integrals))  # PySCF's is half of it
+    return np.array(gradients)
+
+
+def stationary_weights(gradients: np.ndarray, converged: float) -> np.ndarray:
+    """The weights of the state average, (states,), which no file records.
+
+    They are equal if that leaves no element of the averaged `gradients` above `converged`.
+    Otherwise they are those that make it smallest.
+    """
+    nstates = len(gradients)
+    equal = np.full(nstates, 1 / nstates)
+    if np.abs(equal @ gradients).max(initial=0) < converged:
+        return equal
+    # One more equation keeps the weights from zero. It changes only their sum.
+    equations = np.vstack([gradients.T, np.ones(nstates)])
+    targets = np.append(np.zeros(gradients.shape[1]), 1.0)
+    weights, _ = nnls(equations, targets)
+    return weights / weights.sum()
+
+
+def has_occupations(mc: Any, weights: np.ndarray, listed: np.ndarray) -> bool:
+    """Whether the average of the states, or one of them, has the file's occupations (nmo,).
+
+    A file may hold natural orbitals, or other active orbitals with the diagonal of the density.
+    """
+    densities = [
+        direct_spin1.make_rdm1(np.asarray(ci), mc.ncas, mc.nelecas) for ci in _ci_vectors(mc)
+    ]
+    found = np.zeros(len(listed))
+    found[: mc.ncore] = 2
+    for density in (np.tensordot(weights, densities, 1), *densities):
+        for active in (np.linalg.eigvalsh(density)[::-1], density.diagonal()):
+            found[mc.ncore : mc.ncore + mc.ncas] = active
+            if np.abs(found - listed).max() < _ROUNDED_OCCUPATION:
+                return True
+    return False
