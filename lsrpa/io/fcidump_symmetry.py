@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 EQUAL = 1e-6
 #: The two spin orbitals of one function repel each other by nearly their self-repulsion, even if
 #: they are unrestricted. Two functions on fragments that exchange no electron come nowhere near.
-_SAME_PLACE = 0.9
+_SAME_PLACE = 0.8
 
 
 def pair_index(p: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -83,8 +83,10 @@ def _splits_into_two_spins(h1: np.ndarray, eri: np.ndarray) -> bool:
     first = labels == 0
     if count != 2 or 2 * np.count_nonzero(first) != len(h1):
         return False
-    between = coulomb[np.ix_(first, ~first)].max()
-    return bool(between > max(EQUAL, _SAME_PLACE * coulomb.diagonal().max()))
+    between = coulomb[np.ix_(first, ~first)]
+    self_repulsion = coulomb.diagonal()
+    mean_self_repulsion = (self_repulsion[first, None] + self_repulsion[~first]) / 2
+    return bool(np.any(between > EQUAL + _SAME_PLACE * mean_self_repulsion))
 
 
 def _levels_come_in_pairs(h1: np.ndarray, eri: np.ndarray) -> bool:

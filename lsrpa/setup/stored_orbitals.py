@@ -26,6 +26,8 @@ _CONVERGED_HARTREE_FOCK = 2e-4
 _CONVERGED = 1e-3
 #: Another program's fitted or seminumerical integrals can leave this much. More is refused.
 _LARGEST_GRADIENT = 5e-3
+#: Less for CAS orbitals, as Hartree-Fock ones come within a few mEh of being stationary too.
+_LARGEST_CAS_GRADIENT = 2e-3
 #: How well the stored energy must be met, in Eh. The file does not record a Kohn-Sham grid.
 _SAME_ENERGY = 2e-6
 _SAME_KOHN_SHAM_ENERGY = 1e-4
@@ -212,6 +214,12 @@ def _examine_cas(mc: Any, data: Wavefunction, occupations: np.ndarray, setup: Se
     return _Findings(gradient, _CONVERGED, energy, tolerance, has_occupations)
 
 
+def _allowed_gradient(data: Wavefunction) -> float:
+    if data.energy is not None:
+        return _CONVERGED  # meeting that energy shows that the integrals are the run's own
+    return _LARGEST_CAS_GRADIENT if has_cas_orbitals(data) else _LARGEST_GRADIENT
+
+
 def _problem(found: _Findings, data: Wavefunction, reference: Any) -> str | None:
     """What rules the orbitals out, as the rest of a sentence that starts with them."""
     if data.energy is not None and abs(found.energy - data.energy) > found.energy_tolerance:
@@ -220,14 +228,13 @@ def _problem(found: _Findings, data: Wavefunction, reference: Any) -> str | None
         return (
             f"give other occupations than the file's: check {option('size')} and {option('spin')}"
         )
-    # The stored energy shows that the integrals are the run's own, so they excuse no gradient.
-    if found.gradient <= (_LARGEST_GRADIENT if data.energy is None else _CONVERGED):
+    if found.gradient <= _allowed_gradient(data):
         return None
     problem = f"are not self-consistent with these settings (gradient {found.gradient:.1e} Eh)"
     if data.energy is not None:
         problem += ", so the run may not have converged"
     if has_cas_orbitals(data):
-        problem += f". Orbitals that were not optimised need {option('casci', True)}"
+        problem += f". Orbitals that were not fully optimised need {option('casci', True)}"
     if reference.mol.charge > _HIGHEST_LIKELY_CHARGE:
         problem += (
             f". They leave a charge of {reference.mol.charge}: if the run had core potentials, "
