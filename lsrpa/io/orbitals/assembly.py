@@ -52,7 +52,7 @@ def _occupied_first(sets: list[SpinOrbitals]) -> list[SpinOrbitals]:
     length = min(len(spin) for spin in sets)
     if any(np.count_nonzero(spin.occupations > _ROUNDING) > length for spin in sets):
         # A file of occupied orbitals only: the shorter set is filled up with columns of zeros.
-        length = max(np.count_nonzero(spin.occupations > _ROUNDING) for spin in sets)
+        length = max(int(np.count_nonzero(spin.occupations > _ROUNDING)) for spin in sets)
     ordered = []
     for spin in sets:
         kept = spin.select(np.argsort(-spin.occupations, kind="stable")[:length])
