@@ -133,8 +133,7 @@ def read_xyz(path: Path) -> list[Geometry]:
     Raises:
         InputError: The file is faulty or too large. The message names the line.
     """
-    numbered = enumerate(text.lines(path, MAX_BYTES), start=1)
-    rows = [Row(line, content) for line, content in numbered if content.strip()]
+    rows = [row for row in model.raw_rows(path, MAX_BYTES) if row.content.strip()]
     if not rows:
         raise InputError(f"{path} is empty.")
     if _atom_count(rows[0].content) is None:

@@ -152,7 +152,8 @@ def test_refused(tmp_path, content, message):
 
 @pytest.mark.parametrize("name", [name for name in SAMPLES if name != "xyz"])
 @pytest.mark.parametrize(
-    ("limit", "message"), [("MAX_BYTES", "above the limit"), ("MAX_ATOMS", "from 1 to 3")]
+    ("limit", "message"),
+    [("MAX_BYTES", "above the limit"), ("MAX_LINES", "3 lines"), ("MAX_ATOMS", "from 1 to 3")],
 )
 def test_limits(tmp_path, monkeypatch, name, limit, message):
     monkeypatch.setattr(model, limit, 3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +16,8 @@ from lsrpa.errors import InputError
 from lsrpa.io import text
 
 MAX_BYTES = 50_000_000
+#: More than a file of `MAX_BYTES` has of real lines. Each costs memory, however short it is.
+MAX_LINES = 3_000_000
 MAX_ATOMS = 10_000
 MAX_FRAMES = 10_000
 #: PySCF's prefix for an atom that keeps only its basis functions.
@@ -77,6 +79,14 @@ class Atom(NamedTuple):
     position: Sequence[float]
 
 
+def raw_rows(path: Path, limit: int | None = None) -> Iterator[Row]:
+    """The lines of a file of at most `limit` bytes, by default `MAX_BYTES`, as they stand."""
+    for line, content in enumerate(text.lines(path, limit or MAX_BYTES), start=1):
+        if line > MAX_LINES:
+            raise InputError(f"{path} has more than {MAX_LINES} lines. Split the file.")
+        yield Row(line, content)
+
+
 def read_rows(path: Path, comment_marks: str = "", limit: int | None = None) -> list[Row]:
     """The stripped lines of a file, the blank ones too.
 
@@ -86,7 +96,7 @@ def read_rows(path: Path, comment_marks: str = "", limit: int | None = None) -> 
         limit: The largest size in bytes; by default `MAX_BYTES`.
     """
     rows = []
-    for line, whole in enumerate(text.lines(path, limit or MAX_BYTES), start=1):
+    for line, whole in raw_rows(path, limit):
         content = whole
         for mark in comment_marks:
             content = content.partition(mark)[0]

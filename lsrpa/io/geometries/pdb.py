@@ -89,7 +89,7 @@ def read_pdb(path: Path) -> list[Geometry]:
     frames: list[Geometry] = []
     records: list[Row] = []
     has_lattice = False
-    for line, content in enumerate(text.lines(path, model.MAX_BYTES), start=1):
+    for line, content in model.raw_rows(path):
         keyword = content.lstrip()[:6].upper()
         if keyword.startswith(("ATOM", "HETATM")):
             records.append(Row(line, content))

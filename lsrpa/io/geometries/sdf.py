@@ -197,7 +197,7 @@ def _frame(path: Path, record: list[Row]) -> Geometry:
 def read_sdf(path: Path) -> list[Geometry]:
     """Every record of the file, with its formal charges and radicals."""
     records: list[list[Row]] = [[]]
-    for line, content in enumerate(text.lines(path, model.MAX_BYTES), start=1):
+    for line, content in model.raw_rows(path):
         if content.strip() == "$$$$":
             model.check_frame_count(path, line, len(records))
             records.append([])
