@@ -11,6 +11,22 @@ from lsrpa.cli import flags, values
 from lsrpa.driver.options import HIGHEST_ORDER, STUDY_SIZES, STUDY_TOL, VALIDATION_TOL, Options
 from lsrpa.errors import InputError
 
+#: What other programs' flags are called here, where the spelling would not lead to it.
+_COUNTERPARTS = {
+    "--xc": ("functional", "dft"),
+    "--max-memory 4GB": ("mem", "memory", "maxcore"),
+    "--max-cycle": ("maxiter", "max-iter"),
+    "--frozen auto": ("fc", "frozen-core", "freeze-core"),
+    "--auxbasis": ("aux", "ri"),
+    "--charge": ("chrg", "c", "q"),
+    "--basis": ("b",),
+    "--unit bohr": ("bohr",),
+    "--unrestricted": ("uhf", "uks"),
+    "--restricted": ("rohf", "roks"),
+    "--cas": ("casscf", "active-space"),
+    "the variable OMP_NUM_THREADS": ("threads", "nthreads", "nproc", "nprocs", "cores", "n", "j"),
+}
+
 
 class Parser(argparse.ArgumentParser):
     """Errors are one line, and a misspelt flag gets the nearest valid one."""
@@ -25,7 +41,9 @@ class Parser(argparse.ArgumentParser):
         parsed, extra = super().parse_known_args(args, namespace)
         if extra:
             flag, _, _ = extra[0].partition("=")
-            nearest = difflib.get_close_matches(flag, self._option_string_actions, n=1)
+            word = flag.lstrip("-").lower().replace("_", "-")
+            nearest = [ours for ours, theirs in _COUNTERPARTS.items() if word in theirs]
+            nearest += difflib.get_close_matches(flag.lower(), self._option_string_actions, n=1)
             hint = f" (did you mean {nearest[0]}?)" if nearest else ""
             self.error(f"Unknown argument {extra[0]!r}{hint}")
         return parsed, extra

@@ -7,11 +7,14 @@ from typing import Any
 from lsrpa.cli.values import (
     ACTIVE_SIZE,
     BASIS,
+    CHARGE,
     FILE,
     FROZEN,
     INDICES,
     IRREPS,
+    MULTIPLICITY,
     OCCUPATIONS,
+    SPIN,
     SWITCH,
     one_of,
     whole,
@@ -24,7 +27,7 @@ _INFO = 4
 def add_general(parser: Any) -> None:
     """The input file, and how the command speaks."""
     add = parser.add_argument
-    add("file", **FILE, help="XYZ, FCIDUMP, Molden or PySCF checkpoint file")
+    add("file", **FILE, help="a geometry, a file of orbitals, or an FCIDUMP")
     add("--json", **SWITCH, help="print one JSON document")
     add(
         "-v",
@@ -48,18 +51,20 @@ def add_rpa(group: Any, tol: float) -> None:
     add("--fno", type=float, metavar="X", help="drop natural virtuals occupied less than X")
     add("--root", **whole("The root", 0), help="the CAS state, counted from 0")
     add("--allow-unconverged", **SWITCH, help="use a reference that did not converge")
-    add("--max-memory", type=float, metavar="MB", help="limit for the whole process")
+    add("--max-memory", metavar="MB", help="limit for the whole process; or with a unit: 4GB")
     add("--scratch", metavar="FOLDER", help="for what does not fit in memory")
 
 
 def add_molecule_and_scf(group: Any) -> None:
     """The fields of `Molecule` and `SCF`."""
     add = group.add_argument
-    add("--basis", **BASIS, help="for XYZ input; by element: cc-pvdz,Fe:def2-tzvp")
+    add("--basis", **BASIS, help="a name or a file; by element: cc-pvdz,Fe:def2-tzvp")
     add("--ecp", **BASIS, help="effective core potential; a basis that is made for one brings it")
-    add("--charge", type=int, metavar="N", help="default 0")
-    add("--spin", **whole("The spin", 0), help="2S, the number of unpaired electrons; default 0")
-    add("--unit", choices=("angstrom", "bohr"), type=str.lower, help="default angstrom")
+    add("--charge", **CHARGE, help="default: the file's, or 0")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--spin", **SPIN, help="2S, the unpaired electrons; default: the file's, or 0")
+    either("--mult", "--multiplicity", dest="spin", **MULTIPLICITY, help="2S + 1, for --spin")
+    add("--unit", metavar="{angstrom,bohr}", help="default: the file's, or angstrom")
     add("--ghost", **INDICES, help="atoms, counted from 1, that keep only their basis functions")
     add("--cartesian", **SWITCH, help="Cartesian basis functions")
     add("--symmetry", nargs="?", const=True, metavar="GROUP", help="the point group, or a subgroup")

@@ -10,17 +10,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from lsrpa.cli import launcher
 from lsrpa.cli.arguments import build_parser
-from lsrpa.cli.console import BAD_INPUT, FAILED, INTERRUPTED, Console
-from lsrpa.errors import InputError, LsrpaError, LsrpaWarning, speaking_in_flags
-
-#: Where the MPI launchers put a process's rank.
-_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-
-
-def _is_first_rank(argv: Sequence[str]) -> bool:
-    """Before MPI is started, by the launcher's variables, so that a bad flag is reported once."""
-    return "--mpi" not in argv or all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+from lsrpa.cli.console import BAD_INPUT, FAILED, INTERRUPTED, PARTLY_FAILED, Console
+from lsrpa.errors import InputError, InstabilityError, LsrpaError, LsrpaWarning, speaking_in_flags
 
 
 def _dispatch(argv: Sequence[str], console: Console) -> int:
@@ -29,6 +22,8 @@ def _dispatch(argv: Sequence[str], console: Console) -> int:
             console.warn(str(message))
 
     args = build_parser().parse_args(argv)
+    if not getattr(args, "mpi", False):
+        launcher.check_runs_once(args.command, console)
     # Standard output is for results alone, whatever a library prints.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", LsrpaWarning)
@@ -46,10 +41,16 @@ def _explain(error: Exception) -> str:
     return f"unexpected {type(error).__name__}: {cause}. Add --debug for details."
 
 
+def _exit_code(error: Exception) -> int:
+    if isinstance(error, InstabilityError):
+        return PARTLY_FAILED
+    return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with the words `argv`, by default the process's. Returns its exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
-    console = Console(sys.stdout, speaks=_is_first_rank(argv))
+    console = Console(sys.stdout, speaks="--mpi" not in argv or launcher.is_first_rank())
     try:
         with speaking_in_flags():
             return _dispatch(argv, console)
@@ -63,4 +64,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "--debug" in argv:
             raise
         console.error(_explain(error))
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+        return _exit_code(error)

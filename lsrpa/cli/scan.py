@@ -16,7 +16,7 @@ from lsrpa.io.plots import check_plot_path
 from lsrpa.io.xyz import MAX_FRAMES
 from lsrpa.workflows.listener import listening
 from lsrpa.workflows.scan import scan
-from lsrpa.workflows.scan_curve import CSV_HEADER
+from lsrpa.workflows.scan_curve import CSV_SIGNATURE
 
 #: Evenly spaced lengths are rounded, so that they read as they would be typed.
 _DECIMALS = 10
@@ -40,7 +40,7 @@ def _check_outputs(output: Path, args: Namespace) -> None:
     if len(set(paths)) < len(paths):
         raise InputError("--output, --csv and --plot need different files.")
     if args.csv:
-        check_csv_path(args.csv, CSV_HEADER)
+        check_csv_path(args.csv, CSV_SIGNATURE)
     if args.plot:
         check_plot_path(args.plot)
 

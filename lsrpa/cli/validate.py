@@ -20,4 +20,4 @@ def run(args: Namespace, console: Console) -> int:
     verdicts = {comparison.verdict for comparison in validation.comparisons}
     if "disagree" in verdicts:
         return FAILED
-    return PARTLY_FAILED if "unstable" in verdicts else OK
+    return OK if verdicts == {"agree"} else PARTLY_FAILED

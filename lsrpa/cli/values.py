@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,7 @@ from lsrpa.errors import InputError
 Keywords = dict[str, Any]
 #: Keeps a mistyped range from filling the memory.
 _LARGEST_INDEX = 100_000
+_MULTIPLETS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
 
 
 def _keywords(convert: Callable[[str], Any], expected: str, metavar: str) -> Keywords:
@@ -50,6 +52,38 @@ def _two(text: str) -> tuple[int, int]:
     return first, second
 
 
+def _active_size(text: str) -> tuple[int, int]:
+    """6,6, also as papers write it: (6,6) or (6e,6o)."""
+    match = re.fullmatch(r"\(?(\d+)e?[, ]+(\d+)o?\)?", text.strip().lower())
+    return (int(match[1]), int(match[2])) if match else _two(text)
+
+
+def _charge(text: str) -> int:
+    """Also with the sign last, as in 2+."""
+    return int(text[-1] + text[:-1] if text.endswith(("+", "-")) else text)
+
+
+def _spin(text: str) -> int:
+    return integer("The spin", int(text), 0)
+
+
+def _spin_of_multiplicity(text: str) -> int:
+    if text.lower() in _MULTIPLETS:
+        return _MULTIPLETS.index(text.lower())
+    return integer("The multiplicity", int(text), 1) - 1
+
+
+def _choice(what: str, text: str) -> str:
+    if "," in text:
+        raise InputError(f"Separate several values with spaces: {text.replace(',', ' ')}")
+    try:
+        return choice(what, text)
+    except InputError as error:
+        if os.path.isfile(text):  # noqa: PTH113
+            raise InputError(f"{text} is a file. Put it before the flags") from error
+        raise
+
+
 def _by_irrep(text: str) -> dict[str, str]:
     pairs = (re.split("[:=]", part) for part in text.split(","))
     return {name.strip(): value for name, value in pairs}
@@ -68,14 +102,14 @@ def _electrons_by_irrep(text: str) -> dict[str, int | tuple[int, int]]:
 
 
 def _frozen(text: str) -> str | int | list[int]:
-    if text == "auto":
+    if text.lower() == "auto":
         return text
     return int(text) if text.isdigit() else _indices(text)
 
 
 def _basis(text: str) -> str | dict[str, str]:
-    """One name, or names by element. A comma in brackets is part of a name, as in 6-31g(d,p)."""
-    if ":" not in text:
+    """A name or a file, or one by element. A comma in brackets is part of a name: 6-31g(d,p)."""
+    if ":" not in text or os.path.isfile(text):  # noqa: PTH113  Path raises on overlong text
         return text
     names = {}
     for part in re.split(r",(?![^(]*\))", text):
@@ -87,7 +121,7 @@ def _basis(text: str) -> str | dict[str, str]:
 def one_of(what: str) -> Keywords:
     """For one of the `CHOICES` of the option `what`."""
     listed = "{" + ",".join(CHOICES[what]) + "}"
-    return _keywords(lambda text: choice(what, text), listed, listed)
+    return _keywords(lambda text: _choice(what, text), listed, listed)
 
 
 def whole(what: str, lowest: int, highest: float = math.inf) -> Keywords:
@@ -98,9 +132,12 @@ def whole(what: str, lowest: int, highest: float = math.inf) -> Keywords:
 SWITCH: Keywords = {"action": "store_true"}
 FILE: Keywords = {"type": Path, "metavar": "FILE"}
 INDICES = _keywords(_indices, "a list such as 1,2,5-8", "LIST")
-ACTIVE_SIZE = _keywords(_two, "two integers such as 6,6", "NELEC,NORB")
+CHARGE = _keywords(_charge, "an integer", "N")
+SPIN = _keywords(_spin, "an integer, the number of unpaired electrons: 1 for a doublet", "N")
+MULTIPLICITY = _keywords(_spin_of_multiplicity, "an integer, such as 3 for a triplet", "N")
+ACTIVE_SIZE = _keywords(_active_size, "two integers such as 6,6", "NELEC,NORB")
 BOND = _keywords(_two, "two atoms such as 1,2", "I,J")
 IRREPS = _keywords(_orbitals_by_irrep, "counts such as A1:2,B2:2", "IRREP:N,...")
 OCCUPATIONS = _keywords(_electrons_by_irrep, "counts such as A1:6,B1:1+0", "IRREP:N,...")
 FROZEN = _keywords(_frozen, "a count, a list such as 0,1,5-8, or auto", "N|LIST|auto")
-BASIS = _keywords(_basis, "a name, or such as cc-pvdz,Fe:def2-tzvp", "NAME")
+BASIS = _keywords(_basis, "a name, a file, or such as cc-pvdz,Fe:def2-tzvp", "NAME")

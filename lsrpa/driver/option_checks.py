@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import os
+import string
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -15,6 +16,14 @@ from lsrpa.errors import InputError
 
 #: Beyond any orbital's index, and within what an array of indices holds.
 _LARGEST_INDEX = 10**6
+_MB_PER_UNIT = {
+    "m": 1.0,
+    "g": 1e3,
+    "t": 1e6,
+    "mi": 2**20 / 1e6,
+    "gi": 2**30 / 1e6,
+    "ti": 2**40 / 1e6,
+}
 
 
 def integer(what: str, value: Any, lowest: float, highest: float = math.inf) -> int:
@@ -40,6 +49,20 @@ def positive(what: str, value: Any) -> float:
     if not (_is_number(value) and 0 < value < math.inf):
         raise InputError(f"{what} must be a positive number, not {value!r}.")
     return float(value)
+
+
+def megabytes(what: str, value: Any) -> float:
+    """An amount of memory in MB, from a number or from text such as "4000", "4GB" or "1.5 GiB"."""
+    if not isinstance(value, str):
+        return positive(what, value)
+    amount = value.rstrip(string.ascii_letters)
+    unit = value[len(amount) :].lower().removesuffix("b") if amount != value else "m"
+    try:
+        return positive(what, float(amount) * _MB_PER_UNIT[unit])
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"{what} must be a positive number of MB, or have a unit as in 4GB, not {value!r}."
+        ) from error
 
 
 def positive_or_zero(what: str, value: Any) -> float:

@@ -25,6 +25,8 @@ CHOICES: dict[str, Collection[str]] = {
     "grid": ("minimax", "gauss-legendre"),
     "integrals": ("df", "exact"),
 }
+#: What the literature also calls some of the choices.
+_OTHER_NAMES = {"rpa": "drpa", "directrpa": "drpa", "ri": "df"}
 #: The most frequency points, and the highest order of the series, that may be asked for.
 LARGEST_GRID = 2000
 HIGHEST_ORDER = 20
@@ -48,10 +50,17 @@ class Stage(enum.Enum):
     RESULT = enum.auto()
 
 
+def _bare(name: str) -> str:
+    return name.lower().replace("-", "").replace("_", "")
+
+
 def choice(what: str, value: Any) -> str:
-    """`value` in lower case, if it is one of `CHOICES[what]`; otherwise an `InputError`."""
-    if isinstance(value, str) and value.lower() in CHOICES[what]:
-        return value.lower()
+    """The one of `CHOICES[what]` that `value` spells, in any case and with any hyphens."""
+    if isinstance(value, str):
+        spelt = _OTHER_NAMES.get(_bare(value), _bare(value))
+        for name in CHOICES[what]:
+            if _bare(name) == spelt:
+                return name
     raise unknown_name(what, value, CHOICES[what])
 
 
@@ -79,7 +88,7 @@ class Options:
     fno: float | None = _declare(None, checks.positive_or_zero, Stage.RESULT)
     root: int | None = _declare(None, checks.count, Stage.REFERENCE, Stage.RESULT)
     allow_unconverged: bool = _declare(False, checks.switch, Stage.REFERENCE)
-    max_memory: float | None = _declare(None, checks.positive)
+    max_memory: float | None = _declare(None, checks.megabytes)
     scratch: str | None = _declare(None, checks.path)
     checkpoint: str | None = _declare(None, checks.path)
     verbose: int | None = _declare(None, checks.count)

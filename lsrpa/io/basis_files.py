@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import re
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,14 +37,25 @@ class BasisFile:
     """The content of a basis file.
 
     Attributes:
+        path: Where it was read from.
         shells: By element, a list of ``[l, [exponent, coefficient, ...], ...]``.
         potentials: By element, ``[core electrons, [[l, terms by power of r], ...]]``.
         cartesian: The file says that its functions are Cartesian.
     """
 
-    shells: dict[str, list[Any]] = field(default_factory=dict)
-    potentials: dict[str, list[Any]] = field(default_factory=dict)
-    cartesian: bool = False
+    path: Path
+    shells: dict[str, list[Any]] = field(default_factory=dict, repr=False, hash=False)
+    potentials: dict[str, list[Any]] = field(default_factory=dict, repr=False, hash=False)
+    cartesian: bool = field(default=False, repr=False)
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def fingerprint(self) -> str:
+        """It changes with any number in the file, and not with its name, layout or comments."""
+        return hashlib.sha256(
+            json.dumps([self.shells, self.potentials], sort_keys=True).encode()
+        ).hexdigest()
 
 
 @dataclass
@@ -166,7 +179,7 @@ def _read_nwchem_potentials(lines: _Lines, content: BasisFile) -> None:
 
 
 def _read_nwchem(lines: _Lines) -> BasisFile:
-    content = BasisFile()
+    content = BasisFile(lines.path)
     header: list[str] | None = None
     is_open = False
     while lines.rows:
@@ -190,7 +203,7 @@ def _read_nwchem(lines: _Lines) -> BasisFile:
             raise lines.unexpected("an element and a shell, such as `H S`", words)
     if is_open:
         raise lines.fault("the BASIS block has no END. Check that the file is whole.")
-    return BasisFile(content.shells, content.potentials, "cartesian" in (header or ()))
+    return replace(content, cartesian="cartesian" in (header or ()))
 
 
 def _read_gaussian_shells(lines: _Lines, words: list[str]) -> list[Any]:
@@ -223,7 +236,7 @@ def _read_gaussian_potential(lines: _Lines, highest: int) -> list[Any]:
 
 
 def _read_gaussian(lines: _Lines) -> BasisFile:
-    content = BasisFile()
+    content = BasisFile(lines.path)
     while lines.rows:
         words = lines.take()
         if words == [_GAUSSIAN_SEPARATOR]:

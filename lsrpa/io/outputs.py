@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from lsrpa.runtime.atomic import write_text
 
 #: No table or figure of ours has more bytes, so a larger file need not be read.
 _LARGEST_OUTPUT = 100_000_000
+#: At the start of a cell, or after a semicolon, which separates cells in many countries.
+_FORMULA_START = re.compile(r'(\A|; ?)("*[=+@-])')
 
 
 def _is_ours(path: Path, signature: str) -> bool:
@@ -35,9 +38,26 @@ def check_csv_path(path: Path, header: Sequence[str]) -> None:
     check_writable(path, ",".join(header))
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a table. Its cells are numbers and lsrpa's own words, never text from the user."""
-    check_csv_path(path, header)
+def _inert(cell: object) -> object:
+    """Text that a spreadsheet would take for a formula gets an apostrophe before it."""
+    if not isinstance(cell, str):
+        return cell
+    one_line = " ".join(cell.encode(errors="backslashreplace").decode().split())
+    return _FORMULA_START.sub(r"\1'\2", one_line)
+
+
+def write_csv(
+    path: Path,
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    *,
+    signature: Sequence[str] | None = None,
+) -> None:
+    """Write a table. An existing one must have the columns `signature`, by default `header`."""
+    check_csv_path(path, signature or header)
     buffer = io.StringIO()
-    csv.writer(buffer).writerows([header, *rows])
+    writer = csv.writer(buffer)
+    writer.writerow(header)
+    for row in rows:
+        writer.writerow([_inert(cell) for cell in row])
     write_text(path, buffer.getvalue())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,9 @@ _DOTS_PER_INCH = 150
 _CURVE_POINTS = 300
 #: Errors are raised to this, in Eh, so that a zero stays on a logarithmic axis.
 _SMALLEST_ERROR = 1e-14
+#: The warnings, and the characters in a line of them, that fit under a figure.
+_QUOTED_WARNINGS = 3
+_CAPTION_WIDTH = 115
 
 PathLike = str | os.PathLike[str]
 
@@ -122,12 +126,43 @@ def plot_errors(
     return _finish(axes, path)
 
 
+def _mark_warnings(
+    axes: Any,
+    x: Sequence[float],
+    curves: Mapping[str, Sequence[float]],
+    notes: Sequence[Sequence[str]],
+) -> None:
+    """Ring the points that have warnings, and quote the first few under the figure."""
+    warned = [k for k, at_point in enumerate(notes) if at_point]
+    if not warned:
+        return
+    ringed = np.array([(x[k], energies[k]) for energies in curves.values() for k in warned])
+    axes.plot(*ringed.T, "o", color="red", fillstyle="none", markersize=10, label="warning")
+    first_place: dict[str, float] = {}
+    for k in warned:
+        for note in notes[k]:
+            first_place.setdefault(note, x[k])
+    lines = []
+    for note, place in list(first_place.items())[:_QUOTED_WARNINGS]:
+        printable = note.encode(errors="backslashreplace").decode()
+        lines += textwrap.wrap(f"From {place:g}: {printable}", _CAPTION_WIDTH, max_lines=2)
+    if len(first_place) > _QUOTED_WARNINGS:
+        lines.append(f"and {len(first_place) - _QUOTED_WARNINGS} more")
+    caption = "\n".join(lines)
+    axes.figure.supxlabel(caption, x=0.01, ha="left", fontsize="x-small", parse_math=False)
+
+
 def plot_curves(
-    x: Sequence[float], curves: Mapping[str, Sequence[float]], xlabel: str, path: PathLike | None
+    x: Sequence[float],
+    curves: Mapping[str, Sequence[float]],
+    xlabel: str,
+    path: PathLike | None,
+    notes: Sequence[Sequence[str]] = (),
 ) -> Any:
-    """Total energies along a scan. A nan leaves a gap."""
+    """Total energies along a scan, with the warnings `notes` at each point. A nan leaves a gap."""
     axes = _axes(xlabel, "total energy (Eh)", "")
     for name, energies in curves.items():
         axes.plot(x, energies, "o-", markersize=4, label=name)
+    _mark_warnings(axes, x, curves, notes)
     axes.ticklabel_format(useOffset=False)
     return _finish(axes, path)

@@ -13,7 +13,7 @@ from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, option, unknown_name
 from lsrpa.io.wavefunction import MAX_FUNCTIONS
 from lsrpa.io.xyz import GHOST, Geometry
-from lsrpa.setup.basis import checked_name, core_potential, name_for
+from lsrpa.setup.basis import checked_basis, core_potential, name_for, warn_if_cartesian
 from lsrpa.setup.specs import Molecule
 
 #: The reference may take this share of `max_memory`, so that its integrals leave room for ours.
@@ -100,20 +100,24 @@ def _labels_with_ghosts(geometry: Geometry, ghosts: Iterable[int]) -> list[str]:
 
 
 def from_geometry(geometry: Geometry, spec: Molecule, options: Options) -> Any:
-    """PySCF's molecule for one frame of a geometry file."""
+    """PySCF's molecule for one frame. `spec` has been completed by `statements.completed`."""
     labels = _labels_with_ghosts(geometry, spec.ghost or ())
     kinds = list(dict.fromkeys(labels))
     real = [label for label in kinds if not label.startswith(GHOST)]
     if spec.ecp and not any(core_potential(name_for(label, spec.ecp), label) for label in real):
         raise InputError(
-            f"PySCF has no core potential {spec.ecp!r} for any of these atoms. Check the name."
+            f"{option('ecp')} gives no core potential for any of these atoms ({', '.join(real)}). "
+            "Check its name or its file, or leave it out."
         )
     potentials = {label: potential_for(label, spec) for label in real}
     ecp = {label: terms for label, terms in potentials.items() if terms}
     basis = {}
     for label in kinds:
         all_electron = label in real and label not in ecp
-        basis[label] = checked_name(name_for(label, spec.basis), label, all_electron=all_electron)
+        source = name_for(label, spec.basis)
+        basis[label] = checked_basis(source, label, all_electron=all_electron)
+        if not spec.cartesian:
+            warn_if_cartesian(source, label)
     return build_molecule(
         spec,
         options,

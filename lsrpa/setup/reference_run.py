@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,25 @@ from lsrpa.io.wavefunction import Wavefunction
 from lsrpa.reference.objects import check_finished
 from lsrpa.runtime.checkpoint import Checkpoint
 from lsrpa.runtime.memory import MB, resident
-from lsrpa.setup import active_space, following, model_hamiltonian, molecule, stored_orbitals
+from lsrpa.setup import (
+    active_space,
+    following,
+    model_hamiltonian,
+    molecule,
+    statements,
+    stored_orbitals,
+)
 from lsrpa.setup.scf import converge_scf, make_scf
 from lsrpa.setup.solution import Solution, active_size, restore, with_ci_vectors
-from lsrpa.setup.specs import Setup, chooses_active_space, stored_settings
+from lsrpa.setup.specs import Molecule, Setup, chooses_active_space, stored_settings
 
 #: PySCF's integrals are dropped after the run if the process holds this share of `max_memory`.
 _CROWDED = 0.5
+
+
+def _read(spec: Molecule) -> Input:
+    data = read_input(spec.file)
+    return statements.with_unit_caution(spec, data) if isinstance(data, list) else data
 
 
 class ReferenceRun:
@@ -42,7 +55,11 @@ class ReferenceRun:
         self._setup = setup
         self._options = options
         self.account: str | None = None
-        self._data = read_input(setup.molecule.file) if data is None else data
+        self._data = _read(setup.molecule) if data is None else data
+        if isinstance(self._data, list) and len(self._data) == 1:
+            (geometry,) = self._data
+            statements.warn_of_doubts(setup.molecule, geometry)
+            self._setup = replace(setup, molecule=statements.completed(setup.molecule, geometry))
         self.mf, self.mc = self._objects_from_file()
         self._file_has_cas = self.mc is not None
         has_space = self._file_has_cas or chooses_active_space(setup)

@@ -10,6 +10,7 @@ import numpy as np
 from pyscf import df, scf
 
 from lsrpa.errors import InputError, LsrpaWarning, option
+from lsrpa.setup.functionals import checked_functional
 from lsrpa.setup.molecule import irrep_name
 from lsrpa.setup.specs import SCF, Setup, chooses_active_space
 
@@ -28,20 +29,8 @@ _PURE_SINGLET = 1e-6
 
 def _kohn_sham(mol: Any, xc: str, unrestricted: bool) -> Any:
     from pyscf import dft  # slow to load, and Hartree-Fock runs do without it
-    from pyscf.scf import dispersion
 
-    try:
-        dft.libxc.parse_xc(xc)
-        _, _, correction = dispersion.parse_dft(xc)
-    except (KeyError, ValueError, IndexError, NotImplementedError) as error:
-        raise InputError(
-            f"PySCF has no functional {xc!r}. Try pbe, pbe0, b3lyp or tpss."
-        ) from error
-    if correction:
-        raise InputError(
-            f"{xc!r} has a dispersion correction, which changes no orbital and is no part of the "
-            "RPA energy. Give the functional without it."
-        )
+    xc = checked_functional(xc)
     return dft.UKS(mol, xc=xc) if unrestricted else dft.RKS(mol, xc=xc)
 
 

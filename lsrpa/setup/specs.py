@@ -14,15 +14,22 @@ import numpy as np
 
 from lsrpa.driver.options import integer
 from lsrpa.errors import InputError, option, unknown_name
+from lsrpa.io.basis_files import BasisFile, read_basis
 from lsrpa.result import FrozenDict
 
 UNITS = ("angstrom", "bohr")
+_OTHER_UNIT_NAMES = {
+    **dict.fromkeys(("ang", "angs", "angstroms", "\u00e5", "\u00e5ngstr\u00f6m"), "angstrom"),
+    **dict.fromkeys(("au", "a.u.", "bohrs"), "bohr"),
+}
 MOST_STATES = 100
 #: Far beyond any ion, and small enough for PySCF's integers.
 _LARGEST_CHARGE = 10**6
 
-#: One name for all elements, or one for each, with "default" for the rest.
-BasisNames = str | Mapping[str, str]
+#: A name from PySCF's library, or the content of a file.
+BasisSource = str | BasisFile
+#: One source for all elements, or one for each, with "default" for the rest.
+BasisNames = BasisSource | Mapping[str, BasisSource]
 Check = Callable[[str, Any], Any]
 
 
@@ -32,11 +39,12 @@ class Molecule:
 
     Attributes:
         file: A geometry, a file of orbitals, or an FCIDUMP.
-        basis: A name from PySCF's library, or a name by element, with "default" for the rest.
+        basis: A name from PySCF's library or the path of a basis file, or one of these by element,
+            with "default" for the rest. A file is read at once.
         ecp: Core potentials, likewise. A basis that is made for one brings it.
-        charge: The total charge; by default 0.
-        spin: 2S, the number of unpaired electrons; by default 0.
-        unit: "angstrom", the default, or "bohr".
+        charge: The total charge; by default the file's, or 0.
+        spin: 2S, the number of unpaired electrons; by default the file's, or 0.
+        unit: "angstrom" or "bohr"; by default the file's, or angstrom.
         ghost: Atoms, counted from 1, that keep only their basis functions.
         cartesian: Use Cartesian basis functions.
         symmetry: True for the molecule's point group, or the name of a subgroup.
@@ -185,8 +193,17 @@ def stored_settings(setup: Setup) -> dict[str, Any]:
         for field in dataclasses.fields(spec):
             if field.name not in ("file", "max_cycle"):
                 flag = "cas" if field.name == "size" else field.name.replace("_", "-")
-                settings[f"--{flag}"] = getattr(spec, field.name) or None
+                settings[f"--{flag}"] = as_recorded(getattr(spec, field.name)) or None
     return settings
+
+
+def as_recorded(value: Any) -> Any:
+    """A setting, with each basis file replaced by a fingerprint of its content."""
+    if isinstance(value, BasisFile):
+        return f"file {value.fingerprint()}"
+    if isinstance(value, Mapping):
+        return {key: as_recorded(item) for key, item in value.items()}
+    return value
 
 
 def refuse_settings(setup: Setup, names: Iterable[str], kind_of_input: str) -> None:
@@ -198,13 +215,13 @@ def refuse_settings(setup: Setup, names: Iterable[str], kind_of_input: str) -> N
 
 
 def basis_names(what: str, value: Any) -> BasisNames:
-    """`value`, if it is a name or a table of names, with the elements in PySCF's spelling."""
+    """A name, a file's content, or a table of these with the elements in PySCF's spelling."""
     if not isinstance(value, Mapping):
-        return _library_name(what, value)
+        return _basis_source(what, value)
     table = {}
     for key, name in value.items():
         element = _text(what, key).strip().capitalize()
-        table["default" if element in ("", "Default") else element] = _library_name(what, name)
+        table["default" if element in ("", "Default") else element] = _basis_source(what, name)
     return FrozenDict(table)
 
 
@@ -216,14 +233,32 @@ def _check_fields(spec: Any, **checks: Check) -> None:
             object.__setattr__(spec, name, check(option(name), value))
 
 
-def _library_name(what: str, name: Any) -> str:
+def is_basis_file(value: Any) -> bool:
+    """Whether `value` is a path, or text that names an existing file."""
+    if isinstance(value, str):
+        return os.path.isfile(value)  # noqa: PTH113  Path.is_file raises on overlong text
+    return isinstance(value, os.PathLike | BasisFile)
+
+
+def _basis_source(what: str, name: Any) -> BasisSource:
     """PySCF would read anything but a plain name as a basis file, and evaluate parts of it."""
+    if isinstance(name, BasisFile):
+        return name
+    if is_basis_file(name):
+        return read_basis(Path(name))
     is_plain = isinstance(name, str) and re.fullmatch(r"[\w+*(),.@ -]{1,60}", name, re.ASCII)
-    if not is_plain or Path(name.split("@")[0].removeprefix("unc")).is_file():
+    if not is_plain or _hides_a_file(name):
         raise InputError(
-            f"{what} must be a name from PySCF's library, or one for each element, not {name!r}."
+            f"{what} must be a name from PySCF's library or a file that exists, or one of these "
+            f"for each element, not {name!r}."
         )
     return name
+
+
+def _hides_a_file(name: str) -> bool:
+    """PySCF looks for a file after it has taken off "unc" and a contraction such as "@3s2p"."""
+    stem = name.split("@")[0]
+    return is_basis_file(stem) or (stem.lower().startswith("unc") and is_basis_file(stem[3:]))
 
 
 def _path(what: str, value: Any) -> Path:
@@ -245,9 +280,11 @@ def _switch(what: str, value: Any) -> bool:
 
 
 def _unit(what: str, value: Any) -> str:
-    if _text(what, value).lower() not in UNITS:
+    name = _text(what, value).lower()
+    name = _OTHER_UNIT_NAMES.get(name, name)
+    if name not in UNITS:
         raise unknown_name("unit", value, UNITS)
-    return value.lower()
+    return name
 
 
 def _count(what: str, value: Any) -> int:

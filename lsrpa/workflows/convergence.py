@@ -22,6 +22,7 @@ from lsrpa.errors import InputError
 from lsrpa.io import plots, report
 from lsrpa.io.outputs import write_csv
 from lsrpa.result import Result
+from lsrpa.setup.basis import with_auxbasis_read
 from lsrpa.workflows.outcomes import with_notes
 from lsrpa.workflows.references import PendingReference
 
@@ -126,7 +127,7 @@ def converge(
     Returns:
         The study, with a row for each grid.
     """
-    settings = Options().replace(method=method, tol=tol, **options)
+    settings = Options().replace(method=method, tol=tol, **with_auxbasis_read(options))
     sizes = sorted({integer("Each of npoints", size, 1, LARGEST_GRID) for size in _listed(npoints)})
     grids = [(choice("grid", kind), size) for kind in _listed(grid) for size in sizes]
     if not grids or settings.solver != "frequency":

@@ -11,6 +11,7 @@ from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, InstabilityError
 from lsrpa.methods.registry import in_running_order
 from lsrpa.result import Result
+from lsrpa.setup.basis import with_auxbasis_read
 from lsrpa.workflows.rpa import RPA
 
 
@@ -44,7 +45,7 @@ def checked_options(
     """The methods, each once, and the options that they share. All are checked before any work."""
     if "method" in options:
         raise InputError("Give the methods as the second argument, `methods`.")
-    shared = Options().replace(**options)
+    shared = Options().replace(**with_auxbasis_read(options))
     asked = list(methods) if isinstance(methods, Iterable) else [methods]
     if isinstance(methods, str):
         asked = [methods]

@@ -10,6 +10,7 @@ from lsrpa.errors import InputError, unknown_name
 from lsrpa.io import report
 from lsrpa.reference.objects import kind_of
 from lsrpa.result import Result
+from lsrpa.setup.basis import with_auxbasis_read
 from lsrpa.setup.following import follow
 
 
@@ -34,7 +35,7 @@ class RPA:
         the estimate of that error. Neither covers density fitting, `fno`, or the convergence
         of the reference.
     integrals, auxbasis
-        "df", with the basis's RI set unless `auxbasis` names another, or "exact".
+        "df", with the basis's RI set unless `auxbasis` names another or a file, or "exact".
     frozen
         A count, a list of orbitals (for unrestricted references, also one list a spin), or "auto".
     fno
@@ -67,7 +68,7 @@ class RPA:
             comm=comm,
             result=None,
             _session=Session(comm),
-            _options=Options().replace(method=method, **options),
+            _options=Options().replace(method=method, **with_auxbasis_read(options)),
         )
 
     if TYPE_CHECKING:
@@ -85,7 +86,7 @@ class RPA:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in NAMES:
-            self.__dict__["_options"] = self._options.replace(**{name: value})
+            self.__dict__["_options"] = self._options.replace(**with_auxbasis_read({name: value}))
         elif name == "comm":
             self.__dict__.update(comm=value, _session=Session(value))
         elif name in self.__dict__ or name.startswith("_"):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from lsrpa.errors import InputError, LsrpaWarning, ResourceError, UnconvergedErr
 from lsrpa.io.scan_store import ScanStore
 from lsrpa.io.xyz import Geometry
 from lsrpa.runtime.records import digest
+from lsrpa.setup import statements
+from lsrpa.setup.basis import with_auxbasis_read
 from lsrpa.setup.solution import Solution, solution_of
 from lsrpa.setup.specs import Setup, stored_settings
 from lsrpa.workflows.listener import listener
@@ -30,12 +33,20 @@ from lsrpa.workflows.scan_path import scan_path
 _DECIMALS = 8
 
 
+def _holds_shells(auxbasis: Any) -> bool:
+    """Whether it is numbers, which are too many to be recorded, and not only names."""
+    sets = auxbasis.values() if isinstance(auxbasis, dict) else [auxbasis]
+    return any(isinstance(one, list | tuple) for one in sets)
+
+
 def _settings(
     setup: Setup, options: Options, methods: list[str], coordinate: str
 ) -> dict[str, Any]:
     """All that decides the curve, under the keys of the stored format."""
     energy = energy_settings(options)
     settings = {"--" + name.replace("_", "-"): value for name, value in energy.items()}
+    if _holds_shells(options.auxbasis):
+        settings["--auxbasis"] = f"shells {digest(options.auxbasis)}"
     settings["--method"] = sorted(methods)
     settings["--max-cycle"] = setup.scf.max_cycle
     # The flag sets both limits; only Python can make them differ.
@@ -103,13 +114,15 @@ def scan(
         InputError: The input cannot be used, or `output` holds something else than this scan.
     """
     check_is_setup(setup)
+    options = with_auxbasis_read(options)  # once, so that all points get the same
     names, shared = checked_options(methods, options)
     if shared.checkpoint is not None:
         raise InputError("A checkpoint belongs to one geometry. A scan is saved to `output`.")
     path = scan_path(setup.molecule, bond, lengths)
     fingerprints = [_fingerprint(frame) for frame in path.frames]
     file = None if output is None else Path(output)
-    store = ScanStore.open(file, _settings(setup, shared, names, path.coordinate), fingerprints)
+    as_run = replace(setup, molecule=statements.completed(setup.molecule, path.frames[0]))
+    store = ScanStore.open(file, _settings(as_run, shared, names, path.coordinate), fingerprints)
     count = len(path.frames)
     if store.points:
         listener().remark(f"{len(store.points)} of {count} points are in {file} already")

@@ -13,7 +13,9 @@ from lsrpa.io.outputs import write_csv
 from lsrpa.methods.registry import METHODS
 from lsrpa.result import Result
 
-CSV_HEADER = ("coordinate", "method", "status", "e_ref", "e_corr", "e_tot", "e_error")
+_ENERGIES = ("e_ref", "e_corr", "e_tot", "e_error")
+#: A table that starts with these columns is a scan's, with or without the column of warnings.
+CSV_SIGNATURE = ("coordinate", "method", "status", *_ENERGIES)
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,15 @@ def _e_ref(point: Point) -> float:
 
 def _e_tot(point: Point, method: str) -> float:
     return point.results[method].e_tot if method in point.results else math.nan
+
+
+def _warnings(point: Point, methods: list[str]) -> list[str]:
+    """The point's warnings, and those that only the results of these methods carry."""
+    notes = list(point.warnings)
+    for method in methods:
+        if method in point.results:
+            notes += point.results[method].warnings
+    return list(dict.fromkeys(notes))
 
 
 class Scan:
@@ -83,14 +94,16 @@ class Scan:
         for point in self.points:
             for method in self._methods:
                 result = point.results.get(method)
-                energies = [getattr(result, name, None) for name in CSV_HEADER[3:]]
-                rows.append([point.coordinate, method, point.status[method], *energies])
-        write_csv(Path(path), CSV_HEADER, rows)
+                energies = [getattr(result, name, None) for name in _ENERGIES]
+                notes = " | ".join(_warnings(point, [method]))
+                rows.append([point.coordinate, method, point.status[method], *energies, notes])
+        write_csv(Path(path), (*CSV_SIGNATURE, "warnings"), rows, signature=CSV_SIGNATURE)
 
     def plot(self, path: plots.PathLike | None = None) -> Any:
-        """The total energies, as a Matplotlib figure; saved if `path` is given."""
+        """The total energies, with their warnings, as a figure; saved if `path` is given."""
         curves = {"reference": [_e_ref(point) for point in self.points]}
         for method in self._methods:
             curves[METHODS[method].label] = [_e_tot(point, method) for point in self.points]
         values = [point.coordinate for point in self.points]
-        return plots.plot_curves(values, curves, self._coordinate, path)
+        notes = [_warnings(point, self._methods) for point in self.points]
+        return plots.plot_curves(values, curves, self._coordinate, path, notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -16,6 +16,7 @@ from lsrpa.driver.options import integer
 from lsrpa.errors import InputError, in_words, option
 from lsrpa.io.inputs import read_input
 from lsrpa.io.xyz import GHOST, MAX_FRAMES, Geometry
+from lsrpa.setup import statements
 from lsrpa.setup.specs import Molecule
 
 #: Atoms are bonded within this multiple of the sum of their covalent radii.
@@ -95,7 +96,7 @@ def _over_bond(start: Geometry, bond: Iterable[int], lengths: list[float], unit:
             raise InputError(
                 f"At length {length:g}, two atoms are in one place. Leave that length out."
             )
-        frames.append(Geometry(start.symbols, coords))
+        frames.append(replace(start, coords=coords))
     return ScanPath(f"bond length ({unit})", lengths, frames)
 
 
@@ -105,16 +106,23 @@ def scan_path(
     """The path over the `lengths` of a `bond` (two atoms, from 1), or over the file's frames."""
     frames = read_input(spec.file)
     if not isinstance(frames, list):
-        raise InputError("A scan needs an XYZ file: the other formats hold one fixed geometry.")
+        raise InputError(
+            "A scan needs a geometry, such as an XYZ file: orbitals and integrals belong to one."
+        )
     if bond is None:
         if lengths is not None or len(frames) == 1:
             raise InputError(
                 f"Give {option('bond')} with {_lengths_option()}, or an XYZ file with several "
                 "frames."
             )
-        return _over_frames(frames)
+        return _over_frames(
+            statements.with_unit_caution(spec, statements.in_one_state(spec, frames))
+        )
     if len(frames) > 1:
         raise InputError(
             f"{spec.file} has {len(frames)} frames. Leave {option('bond')} out, or keep one frame."
         )
-    return _over_bond(frames[0], bond, _checked_lengths(lengths), spec.unit or "angstrom")
+    (start,) = frames
+    path = _over_bond(start, bond, _checked_lengths(lengths), statements.unit_of(spec, start))
+    _, *points = statements.with_unit_caution(spec, [start, *path.frames])
+    return replace(path, frames=points)

@@ -23,8 +23,8 @@ class Comparison:
     """One method by each solver."""
 
     method: str
-    e_corr: dict[str, float | None]  # by solver; None for an instability
-    verdict: str  # "agree", "disagree", or "unstable" if every solver says so
+    e_corr: dict[str, float | None]  # by solver; None for an instability or a refusal
+    verdict: str  # "agree", "disagree", "refused", or "unstable" if every solver says so
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Validation:
 def _row(comparison: Comparison) -> list[str]:
     energies = comparison.e_corr
     row = [comparison.method]
-    row += ["unstable" if energy is None else f"{energy:.10f}" for energy in energies.values()]
+    missing = "refused" if comparison.verdict == "refused" else "unstable"
+    row += [missing if energy is None else f"{energy:.10f}" for energy in energies.values()]
     plasmon = energies["plasmon"]
     for energy in (energies["frequency"], energies["riccati"]):
         row.append("" if energy is None or plasmon is None else f"{energy - plasmon:.1e}")
@@ -89,16 +90,31 @@ def validate(
         The energies and a verdict for each method. Printed, it is a table.
 
     Raises:
-        InputError: The input cannot be used, or the dense solvers do not fit in memory.
+        InputError: The input cannot be used, or every method is refused, as for want of memory.
     """
     if "solver" in options:
         raise InputError("A validation runs every solver. Leave `solver` out.")
     names, shared = checked_options(methods, options | {"tol": tol})
     pending = PendingReference(reference, shared)
+    refusals = {}
     for plan in pending.forecast(names, solver="riccati").plans:  # it needs the most memory
         if plan.refusal:
             no_remedy_here = f"use {option('solver', 'frequency')}"
-            raise InputError(plan.refusal.replace(no_remedy_here, "validate on a smaller molecule"))
-    calc = RPA(pending.converge(), tol=tol, **options)
+            remedy = "validate on a smaller molecule"
+            refusals[plan.method] = InputError(plan.refusal.replace(no_remedy_here, remedy))
     threshold = max(_TIGHTEST_THRESHOLD, 2 * shared.tol)
-    return Validation(threshold, tuple(_compare(calc, name, threshold) for name in names))
+    compared = {}
+    runnable = [name for name in names if name not in refusals]
+    if runnable:
+        calc = RPA(pending.converge(), tol=tol, **options)
+        for name in runnable:
+            try:
+                compared[name] = _compare(calc, name, threshold)
+            except InputError as error:
+                refusals[name] = error.with_traceback(None)  # it would hold large arrays
+    if not compared:
+        raise refusals[names[0]]
+    for name, refusal in refusals.items():
+        warnings.warn(f"{name}: {refusal}", LsrpaWarning, stacklevel=2)
+        compared[name] = Comparison(name, dict.fromkeys(CHOICES["solver"]), "refused")
+    return Validation(threshold, tuple(compared[name] for name in names))

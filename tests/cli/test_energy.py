@@ -178,7 +178,7 @@ def test_an_instability_leaves_the_other_methods(water):
     [
         ("", "--basis"),
         ("--basis cc-pvdzz", "no basis 'cc-pvdzz'"),
-        ("--basis water.xyz", "a name from PySCF's library"),
+        ("--basis water.xyz", "line 1.*NWChem's or Gaussian's format"),
         ("--basis 6-31g --methd drpa", "did you mean --method"),
         ("--basis 6-31g --method drap", "Did you mean 'drpa'"),
         ("--basis 6-31g --xc pbee", "no functional"),

@@ -54,7 +54,7 @@ def test_bond_scan_equals_single_points_and_marks_instabilities(lih, tmp_path):
         [],
         ["unstable"],
     ]
-    assert (tmp_path / "curve.csv").read_text().splitlines()[-1] == "4.5,rpax,unstable,,,,"
+    assert (tmp_path / "curve.csv").read_text().splitlines()[-1] == "4.5,rpax,unstable,,,,,"
     assert (tmp_path / "curve.png").exists()
 
 
