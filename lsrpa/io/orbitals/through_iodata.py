@@ -160,6 +160,12 @@ def _listing(data: Any) -> Listing:
     return Listing(data.atnums.tolist(), charges, data.atcoords, shells, sets)
 
 
+def _in_words(error: BaseException) -> str:
+    if isinstance(error, KeyError):
+        return f"it lacks {error}"
+    return str(error) or "it is cut short"
+
+
 def _read(path: Path, form: _Format) -> Wavefunction:
     try:
         import iodata
@@ -175,9 +181,9 @@ def _read(path: Path, form: _Format) -> Wavefunction:
         try:
             listing = _listing(iodata.load_one(str(copy), fmt=form.iodata_name, **form.options))
         except Exception as error:  # qc-iodata lets many kinds through
-            cause = str(error.__cause__ or error).partition(f" ({copy}")[0].rstrip(".")
+            cause = _in_words(error.__cause__ or error).partition(f" ({copy}")[0].rstrip(".")
             raise InputError(
-                f"{path} cannot be read as an {form.name} file: {cause or 'it is cut short'}. "
+                f"{path} cannot be read as an {form.name} file: {cause}. "
                 "Write it again, or write a Molden file instead."
             ) from error
     return assemble(path, listing, complete=True)
