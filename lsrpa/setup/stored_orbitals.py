@@ -52,6 +52,17 @@ class _Findings:
     has_occupations: bool = True
 
 
+def _with_shared_labels(data: Wavefunction) -> list[tuple[str, list[float]]]:
+    """The atoms, with one label for those that are alike: PySCF's symmetry goes by the labels."""
+    label_of_kind: dict[str, str] = {}
+    atoms = []
+    for label, position in data.atoms:
+        element = label.rstrip("0123456789")
+        kind = (element, data.basis.get(label), data.ecp.get(label), data.core_electrons.get(label))
+        atoms.append((label_of_kind.setdefault(repr(kind), label), position))
+    return atoms
+
+
 def _make_scf(
     data: Wavefunction, setup: Setup, options: Options, electrons: int | None, spin: int
 ) -> Any:
@@ -61,7 +72,7 @@ def _make_scf(
         options,
         spin=spin,
         electrons=electrons,
-        atom=data.atoms,
+        atom=_with_shared_labels(data) if spec.symmetry else data.atoms,
         unit="bohr",
         basis=data.basis,
         ecp=stored_occupations.core_potentials(data, spec),

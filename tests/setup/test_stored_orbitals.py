@@ -121,3 +121,12 @@ def test_loosely_converged_orbitals_draw_a_warning(tmp_path):
     result = lsrpa("energy", dump(mf, tmp_path / "w.molden"), *EXACT).result
     assert "gradient" in result["warnings"][0]
     assert not lsrpa("energy", dump(hf(), tmp_path / "w.molden"), *EXACT).result["warnings"]
+
+
+@pytest.mark.parametrize("kept", [10, 18])
+def test_cas_orbitals_with_symmetry(tmp_path, kept):
+    mc = cas(6, 6, "N 0 0 0; N 0 0 1.1", kind="CASSCF", symmetry="D2h")
+    coeff, _, occupations = mc.cas_natorb()
+    path = tmp_path / "n2.molden"
+    path.write_text(molden_text(mc.mol, coeff[:, :kept], occupations, occupations))
+    assert_gives(total(mc), path, "--cas", "6,6", "--symmetry", "D2h", "--state-irrep", "Ag")

@@ -82,8 +82,7 @@ def pyscf_shells(shells: list[Shell]) -> dict[int, list[Any]]:
     by_atom: dict[int, list[Any]] = {}
     for shell in sorted(shells, key=lambda shell: (shell.atom, shell.degree)):
         primitives = np.column_stack([shell.exponents, shell.contraction])
-        used = primitives[shell.contraction != 0]  # general contractions are padded with zeros
-        by_atom.setdefault(shell.atom, []).append([shell.degree, *used.tolist()])
+        by_atom.setdefault(shell.atom, []).append([shell.degree, *primitives.tolist()])
     return by_atom
 
 
