@@ -15,7 +15,7 @@ from lsrpa.errors import InputError
 from lsrpa.methods.registry import METHODS
 from lsrpa.reference.inspection import Inspection
 from lsrpa.runtime.context import Context
-from lsrpa.runtime.memory import MB, RESERVE, USABLE_SHARE, resident
+from lsrpa.runtime.memory import MB, RESERVE, USABLE_SHARE, advised_limit, resident
 from lsrpa.runtime.processes import Processes
 
 
@@ -27,6 +27,7 @@ class MethodPlan:
     states: int  # in the largest block of the RPA matrix
     least_memory_mb: int  # the lowest `max_memory` that it runs with
     full_speed_memory_mb: int  # with nothing spilled or recomputed
+    advised_memory_mb: int  # what a refusal would advise; 0 if the method does not apply
     most_scratch_mb: int
     refusal: str | None  # why it cannot run, if it cannot
 
@@ -55,8 +56,10 @@ def _max_memory_for(nbytes: float) -> int:
 def _method_plan(summary: InputSummary, options: Options, context: Context) -> MethodPlan:
     plan = summary.plan(options, context.processes)
     refusal = None
+    advised_mb = 0
     try:
         METHODS[options.method].check_takes(open_shell=summary.open_shell)
+        advised_mb = advised_limit(resident() + plan.ample)
         check_fits(plan, options, context)
     except InputError as error:
         refusal = str(error)
@@ -65,6 +68,7 @@ def _method_plan(summary: InputSummary, options: Options, context: Context) -> M
         states=plan.states,
         least_memory_mb=_max_memory_for(plan.least),
         full_speed_memory_mb=_max_memory_for(plan.in_memory),
+        advised_memory_mb=advised_mb,
         most_scratch_mb=math.ceil(plan.spillable / MB),
         refusal=refusal,
     )

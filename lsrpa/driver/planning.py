@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
+
 from lsrpa.active.fci import lanczos
 from lsrpa.driver.options import Options
 from lsrpa.errors import option
@@ -27,6 +30,10 @@ _VECTORS_PER_THREAD = 6
 _REFERENCE_MATRICES = 40
 #: The metric, its factor and its inverse; and one more while they are made.
 _METRIC_MATRICES = 3
+#: An ample plan's Lanczos steps for each decimal digit of `tol`. Up to 1.2 were seen in CAS(8,8).
+_AMPLE_STEPS_PER_DIGIT = 1.5
+#: An ample plan's largest irrep, in units of an even share of the states.
+_AMPLE_LARGEST_IRREP = 2.0
 
 
 def budget_for(requested: float | None, inherited: float, processes: Processes) -> Budget:
@@ -74,6 +81,18 @@ def plan_run(dimensions: Dimensions, integrals: str, options: Options) -> Plan:
         integrals: "df", "exact", or "table" for a model Hamiltonian.
         options: The method, its solver and its accuracy.
     """
+    digits = -math.log10(options.tol)
+    unlucky = dataclasses.replace(
+        dimensions,
+        lanczos_steps=max(LANCZOS_STEPS, math.ceil(_AMPLE_STEPS_PER_DIGIT * digits)),
+        largest_irrep=_AMPLE_LARGEST_IRREP,
+    )
+    with_all_virtuals = dataclasses.replace(options, fno=None)
+    ample = max(_plan(unlucky, integrals, each).least for each in (options, with_all_virtuals))
+    return dataclasses.replace(_plan(dimensions, integrals, options), ample=ample)
+
+
+def _plan(dimensions: Dimensions, integrals: str, options: Options) -> Plan:
     method = METHODS[options.method]
     ci_vector = DOUBLE * dimensions.determinants()
     block = _lanczos_block(dimensions, method.spectra)
@@ -110,6 +129,7 @@ def check_fits(plan: Plan, options: Options, context: Context) -> None:
             f", or shrink the problem with {option('frozen')}, {option('fno')} "
             "or point-group symmetry"
         )
+    context.budget.expect(plan.ample)
     context.budget.require(plan.least, f"{method.label} with the {options.solver} solver", remedy)
     spilled = min(plan.spillable, plan.in_memory - context.budget.available())
     require_disk(spilled * context.processes.ranks_on_node, options.scratch)

@@ -41,6 +41,7 @@ class Plan:
     spillable: float  # the most that goes to the scratch folder
     spare: float  # kept free of integrals, for the stages that follow them
     states: int  # not bytes: the size of the largest block of the RPA matrix
+    ample: float = 0.0  # like `least`, if every guess turns out too low
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Dimensions:
     naux: int
     ranks: int = 1
     threads: int = 1
+    lanczos_steps: int = LANCZOS_STEPS
+    largest_irrep: float = _LARGEST_IRREP
 
     @property
     def active_spins(self) -> int:
@@ -75,7 +78,7 @@ class Dimensions:
 
     def poles(self, change: int) -> int:
         """The expected number of N+1 poles (`change` is 1) or N-1 poles (-1)."""
-        per_spin = min(LANCZOS_STEPS * self.shape.nactive, self.determinants(change))
+        per_spin = min(self.lanczos_steps * self.shape.nactive, self.determinants(change))
         return self.active_spins * per_spin
 
     def mixed_transitions(self, nvirtual: float) -> float:
@@ -84,7 +87,7 @@ class Dimensions:
 
     def in_one_irrep(self, count: float) -> float:
         """How many of `count` states to expect in the largest irrep."""
-        return count * min(1.0, _LARGEST_IRREP / self.shape.group_order)
+        return count * min(1.0, self.largest_irrep / self.shape.group_order)
 
     def ring_states(self, nvirtual: float) -> float:
         """Particle-hole states in the largest irrep, for a spin-restricted reference."""

@@ -36,6 +36,11 @@ def _limit_for(held: float) -> int:
     return math.ceil((held + RESERVE) / USABLE_SHARE / MB / _ROUNDING_MB) * _ROUNDING_MB
 
 
+def advised_limit(peak: float) -> int:
+    """A `max_memory`, in MB, that lasts through a run whose plan has a `peak` in resident bytes."""
+    return _limit_for(_ADVICE_MARGIN * peak + _GROWTH)
+
+
 @dataclass
 class Budget:
     """A ceiling on the resident memory of this process.
@@ -62,7 +67,7 @@ class Budget:
 
     def expect(self, nbytes: float) -> None:
         """Note that the whole run may take `nbytes` more, so that a refusal's advice covers it."""
-        self._expected_peak = max(self._expected_peak, resident() + nbytes)
+        self._expected_peak = resident() + nbytes
 
     def require(self, nbytes: float, what: str, remedy: str = "") -> None:
         """Refuse unless `nbytes` more fit, and advise a limit that lasts to the end of the run.
@@ -78,8 +83,7 @@ class Budget:
         if nbytes <= self.available():
             return
         held = resident()
-        peak = max(held + nbytes, self._expected_peak)
-        advised_mb = _limit_for(_ADVICE_MARGIN * peak + _GROWTH)
+        advised_mb = advised_limit(max(held + nbytes, self._expected_peak))
         # Not the reference's max_memory: PySCF would fill a higher one with its own integrals.
         setting = in_words(python="lsrpa's max_memory", command="--max-memory")
         need = (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -60,6 +61,7 @@ class ReferenceRun:
             (geometry,) = self._data
             statements.warn_of_doubts(setup.molecule, geometry)
             self._setup = replace(setup, molecule=statements.completed(setup.molecule, geometry))
+        self._most_held = math.inf
         self.mf, self.mc = self._objects_from_file()
         self._file_has_cas = self.mc is not None
         has_space = self._file_has_cas or chooses_active_space(setup)
@@ -114,10 +116,17 @@ class ReferenceRun:
                 self.mf, active_size(solution), self._setup.cas, fixed_orbitals=self._file_has_cas
             )
 
+    def leave_room_for(self, needed_mb: float) -> None:
+        """Keep PySCF's integrals only if they fit beside work that needs this `max_memory`."""
+        if self._options.max_memory:
+            self._most_held = resident() + (self._options.max_memory - needed_mb) * MB
+
     def _make_room(self) -> None:
         """Drop PySCF's integrals if memory is short. The Fock matrix can be built without them."""
         limit = self._options.max_memory
-        if limit and resident() > _CROWDED * limit * MB and self.mf.mol.natm:
+        if not limit or not self.mf.mol.natm:
+            return
+        if resident() > min(_CROWDED * limit * MB, self._most_held):
             self.mf._eri = None
             if hasattr(self.mf, "with_df"):
                 self.mf.with_df.reset()

@@ -67,7 +67,10 @@ class PendingReference:
     ) -> Forecast:
         """Sizes and memory for `methods`, with some options changed."""
         options = self._options.replace(**changes)
-        return forecast(self.pyscf_object, options, methods, processes or Processes())
+        outlook = forecast(self.pyscf_object, options, methods, processes or Processes())
+        if self._run is not None:
+            self._run.leave_room_for(max(plan.advised_memory_mb for plan in outlook.plans))
+        return outlook
 
     def refuse_if_none_can_run(
         self, methods: Sequence[str], processes: Processes | None = None, **changes: Any
@@ -75,9 +78,10 @@ class PendingReference:
         """Spare the user a reference calculation that no method can follow."""
         if self._run is None:
             return
-        refusals = [plan.refusal for plan in self.forecast(methods, processes, **changes).plans]
-        if all(refusals):
-            raise InputError(refusals[0])
+        plans = self.forecast(methods, processes, **changes).plans
+        if all(plan.refusal for plan in plans):
+            # The advice for the largest serves them all.
+            raise InputError(max(plans, key=lambda plan: plan.advised_memory_mb).refusal)
 
     def converge(self, previous: Solution | None = None) -> Any:
         """The converged object. `previous` is the solution at a nearby geometry, to start from."""
