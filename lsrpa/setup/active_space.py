@@ -94,7 +94,8 @@ def make_cas(mf: Any, size: Sequence[int], spec: CAS, *, fixed_orbitals: bool = 
     _check_size(mol, nelec, norb)
     casci = fixed_orbitals or spec.casci
     mc = mcscf.CASCI(mf, norb, nelec) if casci else mcscf.CASSCF(mf, norb, nelec)
-    mc.chkfile = None
+    if hasattr(mc, "chkfile"):  # CASCI has none, and PySCF would print a complaint
+        mc.chkfile = None
     total_spin = mol.spin / 2
     mc.fix_spin_(ss=total_spin * (total_spin + 1))
     mc.fcisolver.conv_tol = _CI_TOLERANCE
