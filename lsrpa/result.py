@@ -72,6 +72,8 @@ class Result:
         restored: The stages that came from a checkpoint.
         warnings: What needs the user's attention.
         lsrpa_version: The version that computed it.
+        description: The molecule, its Hamiltonian, the reference and its active orbitals, and
+            the quality of the fit. None in a stored result that has none.
     """
 
     method: str
@@ -90,6 +92,7 @@ class Result:
     restored: tuple[str, ...]
     warnings: tuple[str, ...]
     lsrpa_version: str
+    description: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -118,7 +121,8 @@ class Result:
                 f"version {VERSION}. Upgrade lsrpa."
             )
         try:
-            values = {field.name: record[field.name] for field in dataclasses.fields(cls)}
+            given: dict[str, Any] = {"description": None, **record}
+            values = {field.name: given[field.name] for field in dataclasses.fields(cls)}
             for name in _ENERGY_FIELDS:
                 values[name] = float(values[name])
             if values["grid"] is not None:

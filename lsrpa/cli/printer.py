@@ -17,6 +17,7 @@ class Printer(Listener):
 
     console: Console
     as_text: bool = False
+    _input_shown: bool = False
 
     def remark(self, text: str) -> None:
         self.console.remark(text)
@@ -33,7 +34,8 @@ class Printer(Listener):
 
     def _show(self, outcome: Outcome) -> None:
         if outcome.result is not None:
-            self.console.show(report.summary(outcome.result))
+            self.console.show(report.summary(outcome.result, with_input=not self._input_shown))
+            self._input_shown = True
         elif outcome.orders:
             self.console.show(f"{METHODS[outcome.method].label}: unstable, but its series exists")
         for order, energy in (outcome.orders or {}).items():

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from lsrpa.driver.description import Description, describe
+from lsrpa.driver.fingerprint import claim_checkpoint, notes_on_checkpoint
 from lsrpa.driver.input_summary import InputSummary
 from lsrpa.driver.integral_cache import IntegralCache
 from lsrpa.driver.options import Options, Stage
@@ -19,8 +21,6 @@ from lsrpa.runtime.context import Context
 from lsrpa.runtime.memory import MB, resident
 from lsrpa.runtime.records import digest
 
-#: Two runs of one reference, converged separately, agree in energy to this, in Eh.
-_SAME_ENERGY = 1e-6
 #: The share of the free memory that PySCF is told of, since it can overshoot its limit.
 _PYSCF_SHARE = 0.7
 
@@ -33,6 +33,7 @@ class Prepared:
     summary: InputSummary
     cache: IntegralCache
     plan: Plan
+    description: Description
 
     def problem(self, options: Options, context: Context) -> Problem:
         """What the method of `options` solves. Its integrals are computed here, if need be."""
@@ -56,7 +57,8 @@ class _RootInput:
         check_finished(self._obj, options.allow_unconverged)
         self._inspection = Inspection.of(self._obj, options.frozen, options.root)
         summary = InputSummary.of(self._inspection, options)
-        self._claim_checkpoint(summary)
+        if self._context.checkpoint is not None:
+            claim_checkpoint(self._context.checkpoint, self._inspection, summary.fit())
         key = digest(
             self._inspection.snapshot(),
             options.invalidating(Stage.REFERENCE),
@@ -65,22 +67,16 @@ class _RootInput:
         )
         return key, summary
 
-    def _claim_checkpoint(self, summary: InputSummary) -> None:
-        """Record this input in a fresh checkpoint, or refuse a checkpoint of another input."""
-        checkpoint = self._context.checkpoint
-        if checkpoint is None:
-            return
-        energy = self._inspection.energy
-        saved_energy = (checkpoint.input_of("reference") or {}).get("energy", energy)
-        if abs(saved_energy - energy) < _SAME_ENERGY:
-            energy = saved_energy
-        description = self._inspection.problem() | {"integrals": summary.fit(), "energy": energy}
-        checkpoint.claim("reference", description)
-
     def convert(self) -> Reference:
         """The inspected object as arrays."""
         max_memory = (resident() + _PYSCF_SHARE * self._context.budget.available()) / MB
         return self._inspection.convert(max_memory, self._options.allow_unconverged)
+
+    def describe(self, reference: Reference, summary: InputSummary) -> Description:
+        """What the results say of the inspected object, whose zeroth order is `reference`."""
+        description = describe(self._inspection, reference, summary.auxmol)
+        doubts = notes_on_checkpoint(self._context.checkpoint, self._inspection, reference)
+        return Description(description.record, description.notes + doubts)
 
 
 def _checkpoint_holds(reference: Reference, context: Context) -> bool:
@@ -136,4 +132,5 @@ def prepare(obj: Any, options: Options, context: Context, earlier: Prepared | No
         cache = IntegralCache(reference, summary.interaction, summary.auxmol)
     # Equal numbers of alpha and beta electrons can still make a triplet.
     method.check_takes(open_shell=cache.reference.active.spin != 0)
-    return Prepared(key, summary, cache, plan)
+    description = processes.from_root(lambda: root_input.describe(cache.reference, summary))
+    return Prepared(key, summary, cache, plan, description)

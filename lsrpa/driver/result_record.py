@@ -63,6 +63,16 @@ def _build_result(prepared: Prepared, options: Options, energy: Energy, ranks: i
     )
 
 
+def _completed(stored: Result, prepared: Prepared, restored: tuple[str, ...]) -> Result:
+    """A result as a checkpoint keeps it, with what this run knows of its input."""
+    return dataclasses.replace(
+        stored,
+        restored=restored,
+        warnings=stored.warnings + prepared.description.notes,
+        description=prepared.description.record,
+    )
+
+
 def results_on_grids(
     prepared: Prepared, options: Options, grids: Sequence[GridChoice], context: Context
 ) -> list[Result]:
@@ -82,4 +92,4 @@ def results_on_grids(
     stage = f"result:{digest(options.invalidating(Stage.RESULT), grids)}"
     texts = context.stage(stage, tuple[str, ...], compute)
     restored = tuple(dict.fromkeys(context.restored))
-    return [dataclasses.replace(Result.from_json(text), restored=restored) for text in texts]
+    return [_completed(Result.from_json(text), prepared, restored) for text in texts]

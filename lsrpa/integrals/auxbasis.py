@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import io
-import warnings
-from collections.abc import Iterator
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,13 @@ from pyscf.df import addons
 from pyscf.lib.exceptions import BasisNotFoundError
 
 from lsrpa.errors import InputError, option
+from lsrpa.reference.objects import silence
+from lsrpa.reference.one_centre import kinds_of_atom
 
 #: The name under which a user asks for a generated set.
 _GENERATED = "autoaux"
+#: What a result calls a set that has no name.
+_CUSTOM = "custom"
 #: The ratio of successive exponents in an even-tempered set. PySCF's 2.0 is made for SCF.
 _EVEN_TEMPERED_RATIO = 1.6
 _POLARISED_POPLE = [
@@ -28,8 +31,40 @@ _POLARISED_POPLE = [
     for stars in ("*", "**")
 ]
 
-#: The angular momentum and rounded exponent of each primitive of an atom's basis.
-Signature = frozenset[tuple[int, float]]
+
+@dataclass(frozen=True)
+class Signature:
+    """What identifies an atom's basis in any file format, normalisation and order of shells.
+
+    Attributes:
+        primitives: The angular momentum and rounded exponent of each primitive.
+        contractions: Each angular momentum, with its number of radial functions.
+    """
+
+    primitives: frozenset[tuple[int, float]]
+    contractions: frozenset[tuple[int, int]]
+
+    @classmethod
+    def of(cls, shells: Any) -> Signature:
+        """The signature of shells in PySCF's format, [l, (exponent, coefficients...), ...]."""
+        primitives = set()
+        contractions: Counter[int] = Counter()
+        for angular_momentum, *entries in shells:
+            rows = [entry for entry in entries if np.ndim(entry)]  # but for a spinor's kappa
+            contractions[angular_momentum] += len(rows[0]) - 1
+            for exponent, *coefficients in rows:
+                if any(coefficients):
+                    primitives.add((angular_momentum, float(f"{exponent:.3e}")))
+        return cls(frozenset(primitives), frozenset(contractions.items()))
+
+
+def _real_shells(mol: Any, atom: int) -> list[Any]:
+    """The shells that the integrals use. `mol.basis` and `mol._basis` can be out of date."""
+    shells = []
+    for shell in mol.atom_shell_ids(atom):
+        rows = np.column_stack([mol.bas_exp(shell), mol.bas_ctr_coeff(shell)])
+        shells.append([int(mol.bas_angular(shell)), *rows.tolist()])
+    return shells
 
 
 def _entry_for(label: str, table: Any) -> Any:
@@ -43,71 +78,88 @@ def _entry_for(label: str, table: Any) -> Any:
     return None
 
 
-def _exists(name: str, label: str) -> bool:
-    """Whether PySCF has the set `name` for this atom."""
+@functools.cache
+def _library_signature(name: str, element: str) -> Signature | None:
+    """The signature of a set in PySCF's library, or None if it has no such set."""
     try:
-        gto.basis.load(name, _std_symbol_without_ghost(label))
+        if "\n" in name or Path(name.partition("@")[0]).is_file():
+            return None  # PySCF would evaluate the text
+        return Signature.of(gto.format_basis({element: name})[element])
+    except (BasisNotFoundError, KeyError, OSError):
+        return None
+
+
+def _exists(name: str, element: str) -> bool:
+    """Whether PySCF can load the set `name` for this element."""
+    if "\n" in name:  # PySCF would evaluate the text
+        return False
+    try:
+        gto.basis.load(name, element)
     except (BasisNotFoundError, KeyError, OSError):
         return False
     return True
 
 
-def _signature(shells: Any) -> Signature:
-    """Angular momenta and exponents, which survive any file format and normalisation."""
-    primitives = set()
-    for angular_momentum, *rows in shells:
-        for row in rows:
-            if np.ndim(row):  # a plain number here is a spinor's kappa
-                primitives.add((angular_momentum, float(f"{row[0]:.3e}")))
-    return frozenset(primitives)
-
-
-@functools.cache
-def _recognise(element: str, signature: Signature) -> str | None:
-    """The name of a basis that came as numbers, if it is one of the usual ones."""
-    for name in (*addons.DEFAULT_AUXBASIS, *_POLARISED_POPLE):
-        if _exists(name, element) and _signature(gto.basis.load(name, element)) == signature:
+def _basis_name(mol: Any, atom: int) -> str | None:
+    """The name of an atom's real shells: the stated one if it is true, or else a usual one."""
+    label = mol.atom_symbol(atom)
+    element = _std_symbol_without_ghost(label)
+    signature = Signature.of(_real_shells(mol, atom))
+    stated = _entry_for(label, mol.basis)
+    candidates = [stated] if isinstance(stated, str) else []
+    for name in (*candidates, *addons.DEFAULT_AUXBASIS, *_POLARISED_POPLE):
+        if _library_signature(name, element) == signature:
             return name
     return None
 
 
-def _generated(mol: Any, label: str) -> tuple[str, Any]:
+def basis_names(mol: Any) -> dict[str, str]:
+    """The name of the orbital basis on each kind of atom, or "custom" if it has none."""
+    with silence():
+        kinds = sorted(kinds_of_atom(mol).items())
+        return {label: _basis_name(mol, atoms[0]) or _CUSTOM for label, atoms in kinds}
+
+
+def _generated(mol: Any, atom: int) -> tuple[str, Any]:
     """The name and shells of a set generated from the atom's own basis.
 
     AutoAux: Stoychev, Auer and Neese, J. Chem. Theory Comput. 13, 554 (2017).
     """
+    label = mol.atom_symbol(atom)
     element = _std_symbol_without_ghost(label)
-    shells = _entry_for(label, mol._basis)
-    atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: shells}, spin=None, verbose=0)
+    shells = _real_shells(mol, atom)
+    as_given = _entry_for(label, mol._basis)
+    if as_given and Signature.of(as_given) == Signature.of(shells):
+        shells = as_given  # checkpoints depend on the last digit of the generated exponents
+    alone = gto.M(atom=[(element, (0, 0, 0))], basis={element: shells}, spin=None, verbose=0)
     try:
-        return _GENERATED, addons.autoaux(atom)[element]
+        return _GENERATED, addons.autoaux(alone)[element]
     except IndexError:  # it expects d functions from K on, which large-core sets lack
-        return "even-tempered", addons.aug_etb(atom, beta=_EVEN_TEMPERED_RATIO)[element]
+        return "even-tempered", addons.aug_etb(alone, beta=_EVEN_TEMPERED_RATIO)[element]
 
 
-def _ri_set(mol: Any, label: str) -> str | None:
+def _ri_set(mol: Any, atom: int) -> str | None:
     """The name of the RI set that was made for this atom's basis, if PySCF has one."""
-    basis = _entry_for(label, mol.basis)
-    if not isinstance(basis, str):
-        shells = _entry_for(label, mol._basis)
-        basis = _recognise(_std_symbol_without_ghost(label), _signature(shells))
+    basis = _basis_name(mol, atom)
     if basis is None:
         return None
     alias = gto.basis._format_basis_name(basis)
     if gto.basis._is_pople_basis(alias):
         alias = alias.split("g")[0] + "g"  # without its polarisation functions
     name = addons.predefined_auxbasis(mol, alias, mp2fit=True)
-    return name if name and _exists(name, label) else None
+    element = _std_symbol_without_ghost(mol.atom_symbol(atom))
+    return name if name and _exists(name, element) else None
 
 
-def _set_for(mol: Any, label: str, auxbasis: Any) -> tuple[str, Any]:
-    """The name of the set on the atoms with this label, and the set as PySCF takes it."""
-    chosen = _entry_for(label, auxbasis) or _ri_set(mol, label) or _GENERATED
+def _set_for(mol: Any, atom: int, auxbasis: Any) -> tuple[str, Any]:
+    """The name of the set on this atom, and the set as PySCF takes it."""
+    label = mol.atom_symbol(atom)
+    chosen = _entry_for(label, auxbasis) or _ri_set(mol, atom) or _GENERATED
     if not isinstance(chosen, str):
-        return "custom", chosen
+        return _CUSTOM, chosen
     if chosen == _GENERATED:
-        return _generated(mol, label)
-    if "\n" not in chosen and _exists(chosen, label):  # PySCF would evaluate lines of text
+        return _generated(mol, atom)
+    if _exists(chosen, _std_symbol_without_ghost(label)):
         return chosen, chosen
     raise InputError(
         f"PySCF has no auxiliary basis {chosen!r} for {label}. Check the name, give "
@@ -115,16 +167,14 @@ def _set_for(mol: Any, label: str, auxbasis: Any) -> tuple[str, Any]:
     )
 
 
-@contextlib.contextmanager
-def _silence() -> Iterator[None]:
-    """PySCF prints and warns while it looks for sets."""
-    with (
-        warnings.catch_warnings(),
-        contextlib.redirect_stdout(io.StringIO()),
-        contextlib.redirect_stderr(io.StringIO()),
-    ):
-        warnings.simplefilter("ignore")
-        yield
+def _relabelled(mol: Any, kinds: dict[str, list[int]]) -> Any:
+    """A copy in which each kind of atom has its own label, by which PySCF assigns the sets."""
+    twin = mol.copy(deep=False)
+    twin._atom = list(mol._atom)
+    for label, atoms in kinds.items():
+        for atom in atoms:
+            twin._atom[atom] = (label, mol._atom[atom][1])
+    return twin
 
 
 def auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, dict[str, str]]:
@@ -136,15 +186,15 @@ def auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, dict[str, str]]:
             cover get an automatic choice, as all do if it is None.
 
     Returns:
-        The auxiliary molecule, and the name of the set on each atom label.
+        The auxiliary molecule, and the name of the set on each kind of atom.
 
     Raises:
         InputError: If PySCF does not have a named set.
     """
-    labels = sorted({mol.atom_symbol(int(atom)) for atom in mol._bas[:, gto.ATOM_OF]})
+    kinds = kinds_of_atom(mol)
     names = {}
     sets = {}
-    with _silence():
-        for label in labels:
-            names[label], sets[label] = _set_for(mol, label, auxbasis)
-        return addons.make_auxmol(mol, sets), names
+    with silence():
+        for label, atoms in sorted(kinds.items()):
+            names[label], sets[label] = _set_for(mol, atoms[0], auxbasis)
+        return addons.make_auxmol(_relabelled(mol, kinds), sets), names

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from lsrpa.driver.forecast import Forecast
 from lsrpa.methods.registry import METHODS
@@ -26,11 +27,14 @@ def describe_auxbasis(names: Mapping[str, str] | None) -> str:
     """The integrals in words, from the auxiliary set's name by atom, or None for exact ones."""
     if names is None:
         return "exact (Cholesky)"
+    return "fitted, " + _sets_by_element(names)
+
+
+def _sets_by_element(names: Mapping[str, str]) -> str:
     elements: dict[str, list[str]] = {}
     for label, name in names.items():
         elements.setdefault(name, []).append(label.rstrip("0123456789"))
-    sets = [f"{name} on {' '.join(dict.fromkeys(users))}" for name, users in elements.items()]
-    return "fitted, " + "; ".join(sets)
+    return "; ".join(f"{name} on {' '.join(dict.fromkeys(on))}" for name, on in elements.items())
 
 
 def line(name: str, value: str) -> str:
@@ -51,13 +55,69 @@ def _describe_solver(result: Result) -> str:
     return ", ".join(words)
 
 
-def summary(result: Result) -> str:
-    """What was computed, and the energies."""
-    lines = [
-        f"{title(result)} on {result.reference}",
-        line("integrals", describe_auxbasis(result.settings["auxbasis"])),
-        line("solver", _describe_solver(result)),
-    ]
+def _molecule_lines(description: Mapping[str, Any]) -> list[str]:
+    spin = f"spin (2S) {description['spin']}, <S^2> {abs(description['s_squared']):.4f}"
+    if not description["atoms"]:
+        return [line("model", f"{description['electrons']} electrons, {spin}")]
+    lines = [line("molecule", f"charge {description['charge']}, {spin}; in Angstrom:")]
+    for label, (x, y, z) in zip(description["atoms"], description["coordinates"], strict=True):
+        lines.append(line(f"  {label}", f"{x:11.6f} {y:11.6f} {z:11.6f}"))
+    functions = "Cartesian" if description["cartesian"] else "spherical"
+    lines.append(line("basis", f"{_sets_by_element(description['basis'])} ({functions})"))
+    if potentials := description["core_potentials"]:
+        replaced = [f"{count} electrons on {label}" for label, count in potentials.items()]
+        lines.append(line("core potentials", ", ".join(replaced)))
+    return lines
+
+
+def _describe_frozen(description: Mapping[str, Any]) -> str:
+    if description["frozen_lowest"]:
+        return f"the lowest {description['frozen_lowest']}"
+    if not any(description["frozen_listed"]):
+        return "none"
+    lists = [" ".join(map(str, columns)) or "none" for columns in description["frozen_listed"]]
+    return "columns " + "; for beta, ".join(lists)
+
+
+def _active_lines(orbitals: Sequence[Mapping[str, Any]]) -> list[str]:
+    if not orbitals:
+        return []
+    lines = [line("natural active orbitals", "occupation, and main atomic character")]
+    for number, orbital in enumerate(orbitals, start=1):
+        shells = [f"{weight:.0%} {name}" for name, weight in orbital["character"].items()]
+        lines.append(line(f"  {number}", f"{orbital['occupation']:.4f}  {', '.join(shells)}"))
+    return [text.rstrip() for text in lines]
+
+
+def _input_lines(description: Mapping[str, Any]) -> list[str]:
+    lines = _molecule_lines(description)
+    if description["relativistic"]:
+        lines.append(line("relativistic Hamiltonian", description["relativistic"]))
+    if description["functional"]:
+        lines.append(line("functional", description["functional"]))
+    if description["e_scf"] is not None:
+        name = "E(SCF)" if description["e_kohn_sham"] is None else "E(SCF, Kohn-Sham)"
+        lines.append(energy_line(name, description["e_scf"]))
+    lines += _active_lines(description["active_orbitals"])
+    lines.append(line("frozen orbitals", _describe_frozen(description)))
+    return lines
+
+
+def summary(result: Result, *, with_input: bool = True) -> str:
+    """What was computed, and the energies.
+
+    Args:
+        result: A finished calculation.
+        with_input: Whether to describe the molecule and the reference too.
+    """
+    description = result.description
+    lines = [f"{title(result)} on {result.reference}"]
+    if description and with_input:
+        lines += _input_lines(description)
+    lines.append(line("integrals", describe_auxbasis(result.settings["auxbasis"])))
+    if description and description["fit_error"] is not None:
+        lines.append(line("  fitting error, roughly", f"{abs(description['fit_error']):.0e} Eh"))
+    lines.append(line("solver", _describe_solver(result)))
     if result.restored:
         lines.append(line("from the checkpoint", ", ".join(result.restored)))
     lines.append(energy_line("E(reference)", result.e_ref))

@@ -1,114 +1,129 @@
-"""The Fock matrix and energy of a mean-field reference.
+"""The Fock matrix and energy of a mean-field reference, rebuilt from its orbitals.
 
-`mo_energy` can be stale, and orbitals can have been rotated, so the matrix is rebuilt. For a large
-Hartree-Fock reference a rebuild costs more than the whole RPA step. There the stored energies are
-tested against exactly computed Fock elements first, and used if they pass.
+`mo_energy` can be stale, orbitals can have been rotated, and wrappers can have been added after
+the run. So the Hamiltonian is evaluated afresh, and checked against the energy that it gave.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf import df, scf
-from pyscf.gto import moleintor
 
-from lsrpa.reference.model import Interaction
-from lsrpa.reference.objects import density, is_kohn_sham, is_restricted_open
+from lsrpa.reference.exchange import hartree_fock_potential, with_fit
+from lsrpa.reference.objects import density, is_kohn_sham
 
-#: Up to this many basis functions, the Fock matrix is always rebuilt.
-ALWAYS_REBUILD = 100
-#: Atoms on which Fock elements are sampled.
-_SAMPLED_ATOMS = 6
+#: An object's own Hamiltonian gives back its energy to this, in Eh.
+_SAME_ENERGY = 1e-7
+#: A larger difference than this, in Eh, is more than a loose convergence or another grid.
+_OTHER_ENERGY = 2e-5
+_OTHER_KOHN_SHAM_ENERGY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Determinant:
+    """The orbitals of an SCF object, with its one-electron matrices.
+
+    Attributes:
+        coeff: (sets, nao, nmo). There is one set for a restricted closed shell, else two.
+        occupations: (sets, nmo).
+        hcore: The one-electron Hamiltonian, (nao, nao).
+        overlap: (nao, nao).
+        restricted_open: Whether two sets share their orbitals.
+    """
+
+    coeff: np.ndarray
+    occupations: np.ndarray
+    hcore: np.ndarray
+    overlap: np.ndarray
+    restricted_open: bool
+
+    @cached_property
+    def density(self) -> Any:
+        """The AO density as the object takes it: (nao, nao) for one set, else (2, nao, nao)."""
+        if len(self.coeff) == 1:
+            return density(self.coeff[0], self.occupations[0])
+        matrices = density(self.coeff, self.occupations)
+        if self.restricted_open:  # PySCF expects the tags of the shared orbitals
+            matrices.mo_coeff = self.coeff[0]
+            matrices.mo_occ = self.occupations.sum(axis=0)
+        return matrices
+
+    def fock(self, potential: np.ndarray) -> np.ndarray:
+        """The Fock matrices over the orbitals (sets, nmo, nmo), from an AO mean-field potential."""
+        return self.coeff.swapaxes(1, 2) @ (self.hcore + np.asarray(potential)) @ self.coeff
 
 
 @dataclass(frozen=True, eq=False)
 class MeanField:
-    fock: np.ndarray  # (sets, nmo, nmo), in the basis of the object's orbitals
-    energy: float  # the Hartree-Fock functional of the orbitals
+    """What the zeroth order takes from an SCF object.
+
+    Attributes:
+        fock: In the basis of the object's orbitals, (sets, nmo, nmo).
+        energy: The Hartree-Fock functional of the orbitals.
+        notes: Warnings for the user.
+    """
+
+    fock: np.ndarray
+    energy: float
+    notes: tuple[str, ...] = ()
 
 
-def _with_exchange_fit(mf: Any) -> Any:
-    """`mf`, with an auxiliary basis that can fit exchange if its own was made for Coulomb only."""
-    name = str(getattr(getattr(mf, "with_df", None), "auxbasis", "")).lower()
-    if not mf.__dict__.get("only_dfj") and ("jfit" in name or name.startswith("weigend")):
-        mf.with_df = df.DF(mf.mol, df.make_auxbasis(mf.with_df.mol))
-        mf.with_df.max_memory, mf.with_df.verbose = mf.max_memory, 0
-    return mf
+def total_energy(mf: Any, determinant: Determinant, potential: np.ndarray) -> float | None:
+    """What the object would report as `e_tot`, or None if it lacks the code for a correction."""
+    try:
+        return float(mf.energy_tot(determinant.density, determinant.hcore, potential))
+    except (ImportError, RuntimeError):  # as PySCF raises for a missing dispersion library
+        return None
 
 
-def rebuild(mf: Any, coeff: np.ndarray, occupations: np.ndarray) -> MeanField:
-    """From the object's own Hamiltonian. `coeff` is (sets, nao, nmo); `mf` is a detached copy."""
-    restricted = len(coeff) == 1
-    dm = density(coeff[0], occupations[0]) if restricted else density(coeff, occupations)
-    if isinstance(mf, scf.rohf.ROHF):  # it reads the tags in its own way
-        dm.mo_coeff, dm.mo_occ = coeff[0], occupations.sum(axis=0)
-    hcore, potential = mf.get_hcore(), np.asarray(mf.get_veff(mf.mol, dm))
-    fock = coeff.swapaxes(1, 2) @ (hcore + potential) @ coeff
+def _energy_mismatch(mf: Any, determinant: Determinant, potential: np.ndarray) -> float:
+    """How far the object's stored energy is from its rebuilt one. Zero if either is unknown."""
+    rebuilt = total_energy(mf, determinant, potential)
+    if rebuilt is None or not mf.e_tot:
+        return 0.0
+    return abs(rebuilt - mf.e_tot)
+
+
+def find_solved_hamiltonian(mf: Any, determinant: Determinant) -> tuple[Any, np.ndarray]:
+    """The object whose Hamiltonian gave the stored energy, and its AO mean-field potential.
+
+    That is `mf`, unless it was wrapped in density fitting only after its run.
+    """
+    potential = mf.get_veff(mf.mol, determinant.density)
+    if getattr(mf, "with_df", None) and _energy_mismatch(mf, determinant, potential) > _SAME_ENERGY:
+        unfitted = with_fit(mf, None)
+        exact = unfitted.get_veff(mf.mol, determinant.density)
+        if _energy_mismatch(unfitted, determinant, exact) <= _SAME_ENERGY:
+            return unfitted, exact
+    return mf, potential
+
+
+def energy_notes(mf: Any, determinant: Determinant, potential: np.ndarray) -> tuple[str, ...]:
+    """A warning, if the object's Hamiltonian and orbitals do not give its stored energy."""
+    mismatch = _energy_mismatch(mf, determinant, potential)
+    if mismatch <= (_OTHER_KOHN_SHAM_ENERGY if is_kohn_sham(mf) else _OTHER_ENERGY):
+        return ()
+    return (
+        f"The reference's Hamiltonian and orbitals miss its stored energy by {mismatch:.1e} Eh, "
+        "so one of them was changed after the run. They are used as they stand. Run the "
+        "reference again, unless that is what you meant.",
+    )
+
+
+def reference_energy(mf: Any, determinant: Determinant, potential: np.ndarray) -> float:
+    """The Hartree-Fock functional of the orbitals, without corrections such as dispersion.
+
+    Args:
+        mf: A detached SCF object.
+        determinant: Its orbitals.
+        potential: Its AO mean-field potential, which is of no use here if it is Kohn-Sham's.
+    """
+    dm = determinant.density
     if is_kohn_sham(mf):
-        coulomb, exchange = _with_exchange_fit(mf).get_jk(mf.mol, dm)
-        potential = coulomb - exchange / 2 if restricted else coulomb.sum(axis=0) - exchange
-    return MeanField(fock, float(np.sum(dm * (hcore + potential / 2)) + mf.energy_nuc()))
-
-
-def _sampled_shells(mol: Any) -> list[int]:
-    """The outermost p shell (or s, if there is none) of a few atoms, heavy ones first."""
-    charges = mol.atom_charges()
-    atoms = np.flatnonzero(charges > 1) if (charges > 1).any() else np.arange(mol.natm)
-    spread = atoms[np.unique(np.linspace(0, len(atoms) - 1, _SAMPLED_ATOMS).astype(int))]
-    shells = ([s for s in mol.atom_shell_ids(a) if mol.bas_angular(s) <= 1] for a in spread)
-    return [int(on_atom[-1]) for on_atom in shells if on_atom]
-
-
-def _potential_block(mol: Any, shell: int, dm: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-    """J - K on one shell, for spin densities `dm` (sets, nao, nao), from exact integrals."""
-    edges = mol.ao_loc_nr()
-    own, everything = (shell, shell + 1), (0, mol.nbas)
-    pairs = mol.intor("int2e", aosym="s2kl", shls_slice=own + own + everything + everything)
-    total = dm.sum(axis=0)
-    coulomb = pairs @ (2 * total - np.diag(total.diagonal()))[np.tril_indices(len(total))]
-    # Exchange only involves shells that overlap this one.
-    reach = np.abs(overlap[edges[shell] : edges[shell + 1]]).max(axis=0)
-    near = np.maximum.reduceat(reach, edges[:-1]) > 1e-4
-    near |= mol._bas[:, 0] == mol.bas_atom(shell)
-    functions, count = np.flatnonzero(np.repeat(near, np.diff(edges))), int(near.sum())
-    shells = np.vstack([mol._bas[shell], mol._bas[near]])
-    quartets = moleintor.getints(
-        mol._add_suffix("int2e"), mol._atm, shells, mol._env, (0, 1, 1, count + 1) * 2
-    )
-    exchange = np.einsum("mknl,skl->smn", quartets, dm[:, functions[:, None], functions])
-    return coulomb - exchange * len(dm) / 2
-
-
-def stored_if_valid(
-    mf: Any, interaction: Interaction, coeff: np.ndarray, occupations: np.ndarray
-) -> MeanField | None:
-    """The Fock matrix that `mo_energy` implies, if testing it pays and it passes."""
-    mol, energies = interaction.mol, mf.mo_energy
-    plain = (
-        not is_kohn_sham(mf)
-        and not is_restricted_open(mf)
-        and not {"get_jk", "get_veff"} & set(vars(mf))
-    )
-    if not (plain and mf.converged and mol is not None and mol.nao > ALWAYS_REBUILD):
-        return None
-    if np.size(energies) != occupations.size or coeff.shape[1] != coeff.shape[2]:
-        return None
-    energies = np.reshape(energies, occupations.shape)
-    hcore, overlap, dm = mf.get_hcore(), mf.get_ovlp(), np.asarray(density(coeff, occupations))
-    # E = (tr Dh + sum of occupied energies) / 2 holds to first order in the SCF residual.
-    implied = (np.sum(dm * hcore) + np.sum(energies * occupations)) / 2 + mf.energy_nuc()
-    if not abs(implied - mf.e_tot) < 1e-5 * occupations.sum():
-        return None
-    # A fitted reference differs from the exact elements by its fitting error.
-    allowed = 1e-3 if getattr(mf, "with_df", None) else 5e-5
-    edges = mol.ao_loc_nr()
-    for shell in _sampled_shells(mol):
-        rows = slice(edges[shell], edges[shell + 1])
-        dual = overlap[rows] @ coeff
-        stored = (dual * energies[:, None, :]) @ dual.swapaxes(1, 2)
-        exact = hcore[rows, rows] + _potential_block(mol, shell, dm, overlap)
-        if np.abs(stored - exact).max() > allowed:
-            return None
-    return MeanField(np.array([np.diag(e) for e in energies]), float(mf.e_tot))
+        electronic = np.sum(dm * (determinant.hcore + hartree_fock_potential(mf, dm) / 2))
+    else:
+        electronic = mf.energy_elec(dm, determinant.hcore, potential)[0]
+    return float(electronic + mf.energy_nuc())

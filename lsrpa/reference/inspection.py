@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,8 @@ from lsrpa.runtime.records import digest
 
 #: Coordinates, in Bohr, that agree to this many decimals are one geometry.
 _GEOMETRY_DECIMALS = 8
+#: Elements of the one-electron Hamiltonian that agree to this, in Eh, differ only by rounding.
+_SAME_HCORE = 1e-8
 
 
 def _roles(obj: Any, nao: int) -> np.ndarray:
@@ -33,6 +37,10 @@ def _roles(obj: Any, nao: int) -> np.ndarray:
         return np.where(spin_occupations(obj) > 0, CORE, VIRTUAL)
     noccupied = obj.mol.nelec[:1] if objects.is_restricted_closed(obj) else obj.mol.nelec
     return np.where(np.arange(nmo) < np.array(noccupied)[:, None], CORE, VIRTUAL)
+
+
+def _functional(obj: Any) -> str:
+    return str(getattr(obj, "xc", "")).lower()
 
 
 def _geometry_digest(interaction: Interaction) -> str:
@@ -56,6 +64,7 @@ class Inspection:
 
     Attributes:
         obj: The user's object, which is never changed.
+        solved: A detached copy with the Hamiltonian that was solved.
         shape: Its dimensions.
         interaction: Its two-electron interaction.
         partitions: The orbitals to correlate, for each orbital set.
@@ -63,6 +72,7 @@ class Inspection:
     """
 
     obj: Any
+    solved: Any
     shape: Shape
     interaction: Interaction
     partitions: list[Partition]
@@ -76,7 +86,8 @@ class Inspection:
             InputError: If the object is no supported reference, or the options do not suit it.
         """
         kind = objects.kind_of(obj)
-        interaction = objects.interaction_of(obj)
+        solved = objects.as_solved(obj)
+        interaction = objects.interaction_of(solved)
         partitions = partition(obj.mol, _roles(obj, interaction.nao), frozen)
         state = None
         nactive = 0
@@ -101,12 +112,22 @@ class Inspection:
             nfrozen=partitions[0].nfrozen,
             group_order=group_order(obj.mol),
         )
-        return cls(obj, shape, interaction, partitions, state)
+        return cls(obj, solved, shape, interaction, partitions, state)
 
     @property
     def energy(self) -> float:
         """The energy that the object itself reports."""
         return self.state.energy if self.state else float(self.obj.e_tot)
+
+    @cached_property
+    def hcore(self) -> np.ndarray:
+        """The one-electron Hamiltonian that was solved, (nao, nao)."""
+        return np.asarray(self.solved.get_hcore())
+
+    @property
+    def overlap(self) -> np.ndarray:
+        """The overlap of the basis functions, (nao, nao)."""
+        return objects.mean_field(self.solved).get_ovlp()
 
     def problem(self) -> dict[str, Any]:
         """What defines the calculation, whichever phases a run of it gave the orbitals.
@@ -114,20 +135,20 @@ class Inspection:
         Checkpoints store this, so its keys and digests belong to their format.
         """
         shape = self.shape
-        functional = str(getattr(self.obj, "xc", "")).lower()
         return {
             "geometry": _geometry_digest(self.interaction),
             "elements": list(self.obj.mol.elements),
             "basis": _basis_digest(self.interaction),
-            "reference": [shape.kind, functional],
+            "reference": [shape.kind, _functional(self.solved)],
             "orbital counts": [shape.ncore, shape.nvirtual, shape.nactive, shape.nelec_active],
             "frozen": digest(self.partitions) if shape.nfrozen else None,
         }
 
     def snapshot(self) -> str:
-        """A fingerprint that changes whenever the object's solution does."""
+        """A fingerprint that changes whenever the object's solution or its `hcore` does."""
         solution = self.state or [np.asarray(self.obj.mo_occ), np.asarray(self.energy)]
-        return digest(self.problem(), np.asarray(self.obj.mo_coeff), solution)
+        hcore = np.rint(self.hcore / _SAME_HCORE) + 0.0  # without negative zeros
+        return digest(self.problem(), np.asarray(self.obj.mo_coeff), solution, hcore)
 
     def convert(self, max_memory: float, allow_unconverged: bool) -> Reference:
         """Build the zeroth order.
@@ -136,9 +157,41 @@ class Inspection:
             max_memory: PySCF's limit for the whole process, in MB.
             allow_unconverged: Whether to accept orbitals that do not solve the object's equations.
         """
-        twin = objects.detached(self.obj, max_memory)
+        twin = objects.detached(self.solved, max_memory)
         if self.state is None:
-            return mean_field_reference(twin, self.interaction, self.partitions, allow_unconverged)
-        return cas_reference(
-            twin, self.interaction, self.partitions[0], self.state, allow_unconverged
+            reference = mean_field_reference(
+                twin, self.interaction, self.hcore, self.partitions, allow_unconverged
+            )
+        else:
+            (chosen,) = self.partitions
+            reference = cas_reference(
+                twin, self.interaction, self.hcore, chosen, self.state, allow_unconverged
+            )
+        notes = self._ignored_settings() + self._ignored_charges() + reference.notes
+        return dataclasses.replace(reference, notes=notes)
+
+    def _ignored_settings(self) -> tuple[str, ...]:
+        """A warning, if the Hamiltonian was changed where the second-order solver does not look."""
+        if not objects.is_second_order(self.obj) or self.obj.mol.nao != self.solved.mol.nao:
+            return ()
+        outer = objects.detached(self.obj)
+        same_hcore = np.allclose(outer.get_hcore(), self.hcore, rtol=0, atol=_SAME_HCORE)
+        if same_hcore and _functional(outer) == _functional(self.solved):
+            return ()
+        return (
+            "The functional or the one-electron Hamiltonian was changed after .newton(), and "
+            "PySCF solved the equations without that change. So the energy is without it too. "
+            "Apply .newton() last.",
+        )
+
+    def _ignored_charges(self) -> tuple[str, ...]:
+        """A warning, if point charges act on the nuclei only, because a wrapper hides them."""
+        mf = objects.mean_field(self.solved)
+        if not hasattr(mf, "undo_qmmm") or not np.any(mf.mm_mol.atom_charges()):
+            return ()
+        if not np.allclose(mf.undo_qmmm().get_hcore(), self.hcore, rtol=0, atol=_SAME_HCORE):
+            return ()
+        return (
+            "The point charges act on the nuclei but not on the electrons, so the energy is "
+            "wrong. PySCF does that if .x2c() is applied after them: add the charges last.",
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lsrpa.errors import InputError, option
-from lsrpa.reference import fock, symmetry
+from lsrpa.reference import exchange, fock, stored_energies, symmetry
 from lsrpa.reference.model import ActiveSpace, Interaction, Reference
 from lsrpa.reference.objects import is_restricted_closed, is_restricted_open, kind_of
 from lsrpa.reference.orbitals import Partition, check_orthonormal, orbital_set
@@ -83,17 +83,47 @@ def _assemble(
     sets = []
     for spin, chosen in enumerate(partitions):
         sets.append(orbital_set(coeff[spin], field.fock[spin], chosen, projectors))
-    return Reference(field.energy, tuple(sets), ActiveSpace.empty(nao=coeff.shape[1]))
+    empty = ActiveSpace.empty(nao=coeff.shape[1])
+    return Reference(field.energy, tuple(sets), empty, field.notes)
+
+
+def _mean_field(
+    mf: Any, interaction: Interaction, determinant: fock.Determinant, allow_unconverged: bool
+) -> fock.MeanField:
+    """The Fock matrix and energy, from the Hamiltonian that was solved if its exchange is sound."""
+    remedy = exchange.remedy_for_poor_fit(mf, interaction, determinant.density, determinant.overlap)
+    if remedy is None:
+        stored = stored_energies.mean_field_if_valid(mf, interaction, determinant)
+        if stored is not None:
+            return stored
+
+    solved, potential = fock.find_solved_hamiltonian(mf, determinant)
+    if not allow_unconverged:
+        _check_self_consistent(mf, determinant.fock(potential), determinant.occupations)
+    notes = () if allow_unconverged else fock.energy_notes(solved, determinant, potential)
+    notes += exchange.notes_on_own_code(solved, interaction, determinant.density)
+    if remedy is not None and exchange.fit_of(solved) is not None:
+        notes += remedy.notes
+        solved = remedy.applied_to(solved)
+        if remedy.changes_the_orbital_energies:
+            potential = solved.get_veff(solved.mol, determinant.density)
+    energy = fock.reference_energy(solved, determinant, potential)
+    return fock.MeanField(determinant.fock(potential), energy, notes)
 
 
 def mean_field_reference(
-    mf: Any, interaction: Interaction, partitions: list[Partition], allow_unconverged: bool
+    mf: Any,
+    interaction: Interaction,
+    hcore: np.ndarray,
+    partitions: list[Partition],
+    allow_unconverged: bool,
 ) -> Reference:
     """The zeroth order of an SCF object, from that object's own Hamiltonian.
 
     Args:
         mf: A detached SCF object that has been run.
         interaction: Its two-electron interaction.
+        hcore: Its one-electron Hamiltonian, (nao, nao).
         partitions: The orbitals to correlate, for each orbital set.
         allow_unconverged: Whether to accept orbitals that are not self-consistent.
     """
@@ -104,10 +134,7 @@ def mean_field_reference(
     # A restricted open shell starts from the same orbitals for both spins.
     coeff = np.array(np.broadcast_to(coeff, (len(occupations), *coeff.shape[-2:])))
 
-    field = fock.stored_if_valid(mf, interaction, coeff, occupations)
-    if field is None:
-        field = fock.rebuild(mf, coeff, occupations)
-    if not allow_unconverged:
-        _check_self_consistent(mf, field.fock, occupations)
+    determinant = fock.Determinant(coeff, occupations, hcore, overlap, is_restricted_open(mf))
+    field = _mean_field(mf, interaction, determinant, allow_unconverged)
     assemble = partial(_assemble, coeff, field, partitions)
     return symmetry.with_symmetry_if_kept(assemble, interaction, overlap)

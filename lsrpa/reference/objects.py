@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import io
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, lib, scf
 from pyscf.mcscf import casci, mc1step, ucasci
+from pyscf.mcscf.df import _DFHessianCASSCF
+from pyscf.soscf.newton_ah import _CIAH_SOSCF
 
 from lsrpa.errors import InputError, UnconvergedError, option
 from lsrpa.reference.model import Interaction
 
+#: Helpers of a PySCF object that hold a molecule, and what they have computed for it.
+GEOMETRY_HELPERS = ("with_df", "with_x2c", "grids", "nlcgrids", "second_grids")
 #: Helpers that PySCF fills or resets in place, and that a shallow copy would share.
-_OWNED = ("_scf", "with_df", "with_x2c", "grids", "nlcgrids", "fcisolver")
+_OWNED = ("_scf", "fcisolver", *GEOMETRY_HELPERS)
 _OWNED_DICTS = ("_opt", "_rsh_df", "scf_summary")
+#: What an SCF run leaves in its object.
+_SOLUTION = ("mo_coeff", "mo_occ", "mo_energy", "e_tot", "converged")
 #: A table within this of the basis's own integrals, in Eh, differs only by screening.
 _SAME_INTEGRAL = 1e-9
 
@@ -42,6 +52,14 @@ def is_restricted_closed(obj: Any) -> bool:
 def mean_field(obj: Any) -> Any:
     """The SCF object beneath a CAS object, or the object itself."""
     return obj._scf if is_cas(obj) else obj
+
+
+def layers(obj: Any) -> list[Any]:
+    """The object, and each that it wraps in turn: a CAS its SCF, and `newton` another SCF."""
+    found = [obj]
+    while is_cas(found[-1]) or is_second_order(found[-1]):
+        found.append(found[-1]._scf)
+    return found
 
 
 def kind_of(obj: Any) -> str:
@@ -94,11 +112,21 @@ def detached(obj: Any, max_memory: float | None = None) -> Any:
         obj: A PySCF object, which is left as it is.
         max_memory: The copy's limit in MB, or None to keep the object's.
     """
+    return _detached(obj, max_memory, copies={})
+
+
+def _detached(obj: Any, max_memory: float | None, copies: dict[int, Any]) -> Any:
+    """`copies` holds the parts copied so far, so that what two wrappers share stays shared."""
+    if id(obj) in copies:
+        return copies[id(obj)]
     twin = object.__new__(type(obj))  # copy.copy would drop PySCF's cached integrals
     twin.__dict__.update(obj.__dict__)
+    copies[id(obj)] = twin
     for name, part in vars(obj).items():
         if name in _OWNED and hasattr(part, "__dict__"):
-            setattr(twin, name, detached(part, max_memory))
+            setattr(twin, name, _detached(part, max_memory, copies))
+        elif name == "fcisolvers":
+            twin.fcisolvers = [_detached(solver, max_memory, copies) for solver in part]
         elif name in _OWNED_DICTS:
             setattr(twin, name, copy.copy(part))
     replaced: dict[str, Any] = {"verbose": 0, "chkfile": None, "_cderi_to_save": None}
@@ -108,6 +136,39 @@ def detached(obj: Any, max_memory: float | None = None) -> Any:
         if hasattr(obj, name):
             twin.__dict__[name] = value
     return twin
+
+
+def is_second_order(mf: Any) -> bool:
+    """Whether the object is PySCF's second-order SCF solver, which wraps another in `_scf`."""
+    return isinstance(mf, _CIAH_SOSCF)
+
+
+def as_solved(obj: Any) -> Any:
+    """A detached copy with the object's solution, whose Hamiltonian is the one that was solved.
+
+    Two of PySCF's wrappers answer `get_jk` and the like for their orbital Hessian only:
+    `newton`, which takes energy and gradient from the object inside it, and `approx_hessian`.
+    """
+    twin = detached(obj)
+    if isinstance(twin, _DFHessianCASSCF):
+        return twin.undo_df()
+    if is_second_order(twin) and kind_of(twin) == kind_of(twin._scf):
+        for name in _SOLUTION:
+            setattr(twin._scf, name, getattr(twin, name))
+        return twin._scf
+    return twin
+
+
+@contextlib.contextmanager
+def silence() -> Iterator[None]:
+    """Hide what PySCF prints and warns while it looks for basis sets."""
+    with (
+        warnings.catch_warnings(),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        warnings.simplefilter("ignore")
+        yield
 
 
 def density(coeff: np.ndarray, occupations: np.ndarray) -> Any:
@@ -129,10 +190,22 @@ def _pair_count(n: int) -> int:
     return n * (n + 1) // 2
 
 
+def _has_the_self_repulsions(packed: np.ndarray, mol: Any) -> bool:
+    """Whether an 8-fold packed table has the basis's own (pp|pp), which an added U changes."""
+    name = mol._add_suffix("int2e")
+    blocks = (mol.intor_by_shell(name, (shell,) * 4) for shell in range(mol.nbas))
+    computed = np.concatenate([np.einsum("pppp->p", block) for block in blocks])
+    diagonal_pairs = [_pair_count(p) + p for p in range(mol.nao)]
+    stored = packed[[_pair_count(pair) + pair for pair in diagonal_pairs]]
+    return np.allclose(stored, computed, rtol=0, atol=_SAME_INTEGRAL)
+
+
 def _is_the_molecules_own(eri: np.ndarray, mol: Any) -> bool:
-    """Compare the table with the basis on all integrals (pq|rs) of a few shell pairs rs."""
+    """Compare the table with the basis on every (pp|pp), and on all (pq|rs) of a few pairs rs."""
     if eri.size != _pair_count(_pair_count(mol.nao)):
         eri = ao2mo.restore(8, eri, mol.nao)
+    if not _has_the_self_repulsions(eri.reshape(-1), mol):
+        return False
     first_function = mol.ao_loc_nr()
     last = mol.nbas - 1
     middle = last // 2

@@ -68,3 +68,29 @@ def test_singular_metric(method, offset):
 def test_unknown_set():
     with pytest.raises(lsrpa.InputError, match="no auxiliary basis 'cc-pvdz-rii' for H"):
         run(hf(), auxbasis="cc-pvdz-rii")
+
+
+def with_a_false_name():
+    mol = molecule(WATER, "cc-pvtz")
+    mol.basis = "sto-3g"
+    return mol
+
+
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: molecule(WATER, "cc-pvdz").decontract_basis()[0], {"autoaux"}),
+        (lambda: molecule(WATER, gto.uncontract(gto.load("cc-pvdz", "O"))), {"autoaux"}),
+        (with_a_false_name, {"cc-pvtz-ri"}),
+        (
+            lambda: molecule("Ne 0 0 0", "def2-svp") + molecule("Ne 0 0 3", "cc-pvtz"),
+            {"def2-svp-ri", "cc-pvtz-ri"},
+        ),
+    ],
+    ids=["decontracted", "uncontracted numbers", "false name", "sum of molecules"],
+)
+def test_the_set_follows_the_real_shells(make, expected):
+    mf = scf.RHF(make()).run()
+    calc = lsrpa.RPA(mf).run()
+    assert set(calc.result.settings["auxbasis"].values()) == expected
+    assert calc.e_corr == pytest.approx(energy(mf, tol=1e-6), abs=3e-4)

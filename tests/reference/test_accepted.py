@@ -8,7 +8,7 @@ from pyscf import dft, fci, lo, mcscf, scf
 from pyscf.gw import rpa, urpa
 
 import lsrpa
-from lsrpa.reference import fock
+from lsrpa.reference import stored_energies
 from tests.spin_orbital import SpinOrbitalRPA
 from tests.systems import (
     METHODS,
@@ -119,16 +119,18 @@ def spoil(mf, how):
 @pytest.mark.parametrize("always_rebuild", [1000, 0], ids=["small", "as if large"])
 @pytest.mark.parametrize("how", ["localised", "level shift", "two virtuals mixed", "missing"])
 def test_stale_orbital_energies(monkeypatch, how, always_rebuild):
-    monkeypatch.setattr(fock, "ALWAYS_REBUILD", always_rebuild)
+    monkeypatch.setattr(stored_energies, "ALWAYS_REBUILD", always_rebuild)
     mf = hf(basis="cc-pvdz")
-    assert energy(spoil(mf, how)) == pytest.approx(literal(mf).energy("drpa"), abs=1e-8)
+    spoilt = spoil(mf, how).set(_eri=None)
+    assert energy(spoilt) == pytest.approx(literal(mf).energy("drpa"), abs=1e-8)
 
 
 @pytest.mark.parametrize("reference", [lambda: hf(basis="cc-pvdz"), lambda: uhf(CH2, spin=2)])
 def test_valid_orbital_energies_of_a_large_reference_spare_the_rebuild(monkeypatch, reference):
-    monkeypatch.setattr(fock, "ALWAYS_REBUILD", 0)
-    monkeypatch.setattr(fock, "rebuild", None)
-    assert energy(reference()) == pytest.approx(literal(reference()).energy("drpa"), abs=1e-8)
+    monkeypatch.setattr(stored_energies, "ALWAYS_REBUILD", 0)
+    monkeypatch.setattr("lsrpa.reference.fock.find_solved_hamiltonian", None)
+    found = energy(reference().copy().set(_eri=None))
+    assert found == pytest.approx(literal(reference()).energy("drpa"), abs=1e-8)
 
 
 def with_field(mol):

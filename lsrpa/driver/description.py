@@ -1,0 +1,121 @@
+"""What a result says of its own input. `docs/formats.md` lists the keys."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lsrpa.integrals.auxbasis import basis_names
+from lsrpa.integrals.fit_quality import measure_fit
+from lsrpa.reference import natural
+from lsrpa.reference.inspection import Inspection
+from lsrpa.reference.meanfield import spin_occupations
+from lsrpa.reference.model import Reference
+from lsrpa.reference.objects import is_kohn_sham, mean_field
+
+
+@dataclass(frozen=True)
+class Description:
+    """An input in plain values, with the warnings that a look at it gave."""
+
+    record: dict[str, Any]
+    notes: tuple[str, ...]
+
+
+def _molecule(mol: Any, nelectrons: int) -> dict[str, Any]:
+    """A model Hamiltonian has no atoms, and hence no charge."""
+    labels = [mol.atom_symbol(atom) for atom in range(mol.natm)]
+    core_potentials = {}
+    for atom, label in enumerate(labels):
+        if mol.atom_nelec_core(atom):
+            core_potentials[label] = int(mol.atom_nelec_core(atom))
+    return {
+        "atoms": labels,
+        "coordinates": mol.atom_coords(unit="angstrom").tolist(),
+        "electrons": nelectrons,
+        "charge": round(float(mol.atom_charges().sum())) - nelectrons if labels else None,
+        "basis": basis_names(mol),
+        "cartesian": bool(mol.cart),
+        "core_potentials": core_potentials,
+    }
+
+
+def _mean_field(mf: Any) -> dict[str, Any]:
+    """The SCF beneath CAS orbitals from a file was never run, and has no energy."""
+    x2c = getattr(mf, "with_x2c", None)
+    e_scf = float(mf.e_tot) if mf.e_tot and np.isfinite(mf.e_tot) else None
+    return {
+        "functional": str(mf.xc) if is_kohn_sham(mf) else None,
+        "relativistic": f"sfx2c-{x2c.approx.lower()}" if x2c else None,
+        "e_scf": e_scf,
+        "e_kohn_sham": e_scf if is_kohn_sham(mf) else None,
+    }
+
+
+def _electrons_and_spin(inspection: Inspection, reference: Reference) -> tuple[int, int, float]:
+    """The number of electrons, 2S, and the expectation value of S^2."""
+    obj = inspection.solved
+    if inspection.state is not None:
+        spin = int(reference.active.spin)
+        return int(2 * obj.ncore + sum(inspection.state.nelec)), spin, spin * (spin + 2) / 4
+    occupations = spin_occupations(obj)
+    nelectrons = int(occupations.sum())
+    if len(occupations) == 1:
+        return nelectrons, 0, 0.0
+    coeff = np.broadcast_to(obj.mo_coeff, (2, *np.shape(obj.mo_coeff)[-2:]))
+    alpha = coeff[0][:, occupations[0] > 0]
+    beta = coeff[1][:, occupations[1] > 0]
+    spin = abs(alpha.shape[1] - beta.shape[1])
+    paired = np.sum((alpha.T @ obj.get_ovlp() @ beta) ** 2)
+    return nelectrons, spin, float(spin**2 / 4 + nelectrons / 2 - paired)
+
+
+def _frozen(inspection: Inspection) -> dict[str, Any]:
+    obj = inspection.solved
+    columns = np.arange(np.shape(obj.mo_coeff)[-1])
+    if inspection.state is not None:
+        columns = np.delete(columns, np.s_[obj.ncore : obj.ncore + obj.ncas])
+    listed = []
+    for chosen in inspection.partitions:
+        correlated = np.concatenate([chosen.core, chosen.virtual])
+        listed.append(np.setdiff1d(columns, correlated).tolist())
+    return {"frozen_lowest": int(inspection.partitions[0].lowest_frozen), "frozen_listed": listed}
+
+
+def _active_orbitals(mol: Any, occupations: np.ndarray, coeff: np.ndarray) -> list[dict[str, Any]]:
+    """The natural orbitals by falling occupation. Those of a model have no atomic character."""
+    characters: list[dict[str, float]] = [{} for _ in occupations]
+    if len(occupations) and mol.nbas and mol.nao == len(coeff):
+        characters = natural.atomic_characters(mol, coeff)
+    orbitals = zip(occupations.clip(0, 2).tolist(), characters, strict=True)
+    return [{"occupation": n, "character": character} for n, character in orbitals][::-1]
+
+
+def describe(inspection: Inspection, reference: Reference, auxmol: Any) -> Description:
+    """Describe an input.
+
+    Args:
+        inspection: The user's object, which has been run.
+        reference: Its zeroth order, converted or from a checkpoint.
+        auxmol: The molecule in the auxiliary basis, or None for exact integrals.
+    """
+    mol = inspection.solved.mol
+    nelectrons, spin, s_squared = _electrons_and_spin(inspection, reference)
+    occupations, natural_coeff = natural.natural_orbitals(reference.active)
+    record = {
+        **_molecule(mol, nelectrons),
+        "spin": spin,
+        "s_squared": s_squared,
+        **_mean_field(mean_field(inspection.solved)),
+        **_frozen(inspection),
+        "fit_error": None,
+        "active_orbitals": _active_orbitals(mol, occupations, natural_coeff),
+    }
+    notes = natural.idle_space_notes(occupations)
+    if auxmol is not None:
+        quality = measure_fit(mol, auxmol, reference)
+        record["fit_error"] = quality.total
+        notes += quality.notes()
+    return Description(record, notes)

@@ -1,0 +1,89 @@
+"""Tie a checkpoint to its input, which may be converged afresh for each run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lsrpa.reference.inspection import Inspection
+from lsrpa.reference.meanfield import spin_occupations
+from lsrpa.reference.model import Reference
+from lsrpa.runtime.checkpoint import Checkpoint
+
+_HCORE = "one-electron Hamiltonian"
+#: Two runs of one reference, converged separately, agree in energy to this, in Eh.
+_SAME_ENERGY = 1e-6
+#: Their projections of `hcore` agree to this, in Eh, and to this share of its largest element.
+_SAME_PROJECTION = 1e-7
+_ROUNDING = 1e-10
+#: The occupied orbitals of one overlap the virtual orbitals of the other by less than this.
+_SAME_ORBITALS = 1e-4
+
+
+def _projections(hcore: np.ndarray) -> list[float]:
+    """A few numbers that change with any element of the matrix, and by about as much.
+
+    Unlike a digest, they can be compared within rounding. Checkpoints store them.
+    """
+    squares = np.arange(1.0, len(hcore) + 1) ** 2
+    vectors = np.cos(np.outer(np.sqrt([2.0, 3.0, 5.0]), squares))
+    return (vectors @ hcore @ vectors.T)[np.tril_indices(len(vectors))].tolist()
+
+
+def _lacks_hcore(checkpoint: Checkpoint) -> bool:
+    saved = checkpoint.input_of("reference")
+    return saved is not None and _HCORE not in saved
+
+
+def claim_checkpoint(checkpoint: Checkpoint, inspection: Inspection, fit: str) -> None:
+    """Record this input in a fresh checkpoint, or refuse a checkpoint of another input.
+
+    Args:
+        checkpoint: The open file.
+        inspection: The input.
+        fit: The fingerprint of its auxiliary basis.
+    """
+    saved = checkpoint.input_of("reference") or {}
+    description = inspection.problem() | {"integrals": fit, "energy": inspection.energy}
+    if "energy" in saved and abs(saved["energy"] - inspection.energy) < _SAME_ENERGY:
+        description["energy"] = saved["energy"]
+    if not _lacks_hcore(checkpoint):
+        projections = _projections(inspection.hcore)
+        allowed = _SAME_PROJECTION + _ROUNDING * np.abs(inspection.hcore).max()
+        if saved and np.allclose(saved[_HCORE], projections, rtol=0, atol=allowed):
+            projections = saved[_HCORE]
+        description[_HCORE] = projections
+    checkpoint.claim("reference", description)
+
+
+def _occupied_orbitals(inspection: Inspection) -> list[np.ndarray]:
+    """For each orbital set, the object's core and active orbitals (nao, n)."""
+    obj = inspection.solved
+    if inspection.state is not None:
+        return [np.asarray(obj.mo_coeff)[:, : obj.ncore + obj.ncas]]
+    occupations = spin_occupations(obj)
+    coeff = np.broadcast_to(obj.mo_coeff, (len(occupations), *np.shape(obj.mo_coeff)[-2:]))
+    return [coeff[spin][:, occupations[spin] > 0] for spin in range(len(occupations))]
+
+
+def notes_on_checkpoint(
+    checkpoint: Checkpoint | None, inspection: Inspection, stored: Reference
+) -> tuple[str, ...]:
+    """A warning, if a checkpoint without a record of `hcore` holds other orbitals than the input.
+
+    A field changes the energy at second order, but the orbitals at first. They also differ
+    between two members of a degenerate state, so this is no ground for a refusal.
+    """
+    if checkpoint is None or not _lacks_hcore(checkpoint):
+        return ()
+    overlap = inspection.overlap
+    largest = 0.0
+    for occupied, inactive in zip(_occupied_orbitals(inspection), stored.sets, strict=True):
+        mixing = np.linalg.norm(occupied.T @ overlap @ inactive.virtual.coeff, axis=1)
+        largest = max(largest, mixing.max(initial=0))
+    if largest <= _SAME_ORBITALS:
+        return ()
+    return (
+        f"The checkpoint's orbitals differ from this reference's by {largest:.0e}, and it does not "
+        "record its one-electron Hamiltonian. The result is that of the checkpoint's orbitals. "
+        "If they belong to another field or set of charges, use another checkpoint.",
+    )
