@@ -11,18 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyscf import gto
 
 from lsrpa.errors import InputError, LsrpaWarning
-from lsrpa.reference.objects import (
-    check_finished,
-    detached,
-    interaction_of,
-    is_cas,
-    kind_of,
-    mean_field,
-)
+from lsrpa.reference.objects import check_finished, is_cas, kind_of, mean_field
 from lsrpa.setup.active_space import run_cas
+from lsrpa.setup.moving import moved_copy, moved_molecule
 from lsrpa.setup.solution import Solution, solution_of
 
 #: An active space that overlaps the one carried over by less than this has jumped.
@@ -102,31 +95,6 @@ def continue_from(
         warnings.warn(jump, LsrpaWarning, stacklevel=2)
 
 
-def _moved_molecule(mol: Any, geometry: Any) -> Any:
-    if isinstance(geometry, gto.MoleBase):
-        return geometry
-    try:
-        coords = np.asarray(geometry, dtype=float).reshape(mol.natm, 3)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Pass a Mole, or coordinates of shape ({mol.natm}, 3).") from error
-    quiet = mol.copy()
-    quiet.verbose = 0
-    return quiet.set_geom_(coords, inplace=False)
-
-
-def moved_copy(reference: Any, mol: Any) -> Any:
-    """A copy of the user's object, with all its settings, on the molecule `mol`, not yet run."""
-    if interaction_of(reference).mol is None or "get_hcore" in vars(mean_field(reference)):
-        raise InputError("A Hamiltonian of your own cannot follow a geometry. Make new objects.")
-    twin = detached(reference)
-    twin.reset(mol)
-    mean_field(twin).mo_coeff = None
-    mean_field(twin).mo_occ = None
-    if is_cas(twin):
-        twin.ci = None
-    return twin
-
-
 def _run_as_it_is(mf: Any, start: np.ndarray | None) -> None:
     mf.kernel(dm0=start)
 
@@ -140,7 +108,7 @@ def follow(reference: Any, geometry: Any, allow_unconverged: bool) -> Any:
         allow_unconverged: Return the copy even if it does not converge.
     """
     old = reference.mol
-    mol = _moved_molecule(old, geometry)
+    mol = moved_molecule(old, geometry)
     alike = (mol.elements, mol.nao, mol.nelec) == (old.elements, old.nao, old.nelec)
     twin = moved_copy(reference, mol)
     if is_cas(twin) and not alike:
