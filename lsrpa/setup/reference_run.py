@@ -14,7 +14,7 @@ from lsrpa.errors import InputError, in_words
 from lsrpa.io.fcidump import Hamiltonian
 from lsrpa.io.inputs import Input, read_input
 from lsrpa.io.wavefunction import Wavefunction
-from lsrpa.reference.objects import check_finished
+from lsrpa.reference.objects import check_finished, is_kohn_sham
 from lsrpa.runtime.checkpoint import Checkpoint
 from lsrpa.runtime.memory import MB, resident
 from lsrpa.setup import (
@@ -121,6 +121,14 @@ class ReferenceRun:
         if self._options.max_memory:
             self._most_held = resident() + (self._options.max_memory - needed_mb) * MB
 
+    def _match_orbitals(self, solution: Solution, checkpoint: Checkpoint) -> None:
+        """Another release may have read the same file as unrestricted, or as Cartesian."""
+        coeff = solution["scf_coeff"]
+        if coeff.shape[-2] != self.mf.mol.nao:
+            raise checkpoint.refuse("has orbitals over other functions than the input file's own")
+        if coeff.ndim == 3 and not self.mf.istype("UHF"):
+            self.mf = self.mf.to_uks(self.mf.xc) if is_kohn_sham(self.mf) else self.mf.to_uhf()
+
     def _make_room(self) -> None:
         """Drop PySCF's integrals if memory is short. The Fock matrix can be built without them."""
         limit = self._options.max_memory
@@ -161,6 +169,7 @@ class ReferenceRun:
         checkpoint.claim("command", {"the input file": content} | stored_settings(self._setup))
         if "orbitals" in checkpoint:
             solution = checkpoint.load("orbitals", Solution)
+            self._match_orbitals(solution, checkpoint)
             self._resize_active_space(solution)
             restore(self.reference, solution)
             return True

@@ -121,3 +121,14 @@ def test_spin_orbitals(tmp_path, kind):
         coeff = scipy.linalg.block_diag(*uhf(H4, "sto-3g", spin=2).mo_coeff[:, :, :3])
     path = write(tmp_path / "h4", *transformed(mf, coeff[:4], coeff[4:]), 4)
     assert "spin orbitals" in refusal(path)
+
+
+def test_a_checkpoint_keeps_its_unrestricted_solution(tmp_path, monkeypatch):
+    """The released version stored UHF for every open shell."""
+    fcidump.from_scf(hf(H4, spin=2), str(tmp_path / "h4"))
+    expected = RPA(uhf(H4, spin=2), integrals="exact", tol=1e-8).run().e_tot
+    flags = ("--checkpoint", tmp_path / "run.h5")
+    with monkeypatch.context() as patch:
+        patch.setattr("lsrpa.setup.own_determinant.Determinant.is_solution", False)
+        assert_gives(expected, tmp_path / "h4", *flags, within=1e-6)
+    assert "continuing" in assert_gives(expected, tmp_path / "h4", *flags, within=1e-6).err
