@@ -9,6 +9,8 @@ from lsrpa.driver.forecast import Forecast
 from lsrpa.methods.registry import METHODS
 from lsrpa.result import Result
 
+#: An SCF energy this close to E(reference), in Eh, is that energy, and is printed once.
+_SAME_ENERGY = 1e-8
 _PART_NAMES = {
     "triplet": "triplet (counts 3 times)",
     "e2a": "E(2),a (subtracted)",
@@ -89,13 +91,13 @@ def _active_lines(orbitals: Sequence[Mapping[str, Any]]) -> list[str]:
     return [text.rstrip() for text in lines]
 
 
-def _input_lines(description: Mapping[str, Any]) -> list[str]:
+def _input_lines(description: Mapping[str, Any], e_ref: float) -> list[str]:
     lines = _molecule_lines(description)
     if description["relativistic"]:
         lines.append(line("relativistic Hamiltonian", description["relativistic"]))
     if description["functional"]:
         lines.append(line("functional", description["functional"]))
-    if description["e_scf"] is not None:
+    if description["e_scf"] is not None and abs(description["e_scf"] - e_ref) > _SAME_ENERGY:
         name = "E(SCF)" if description["e_kohn_sham"] is None else "E(SCF, Kohn-Sham)"
         lines.append(energy_line(name, description["e_scf"]))
     lines += _active_lines(description["active_orbitals"])
@@ -113,7 +115,7 @@ def summary(result: Result, *, with_input: bool = True) -> str:
     description = result.description
     lines = [f"{title(result)} on {result.reference}"]
     if description and with_input:
-        lines += _input_lines(description)
+        lines += _input_lines(description, result.e_ref)
     lines.append(line("integrals", describe_auxbasis(result.settings["auxbasis"])))
     if description and description["fit_error"] is not None:
         lines.append(line("  fitting error, roughly", f"{abs(description['fit_error']):.0e} Eh"))

@@ -35,7 +35,7 @@ _FITTING_ERROR = 1e-3
 #: Shells are tested on this many atoms that are spread over the molecule, and then this many more
 #: where the virtual orbitals have been seen least.
 _SAMPLED_ATOMS = 6
-_FURTHER_SHELLS = 6
+_FURTHER_SHELLS = 4
 #: Shells that overlap less than this add nothing to each other's exchange.
 _NEGLIGIBLE_OVERLAP = 1e-4
 #: Fitted integrals are read this many auxiliary functions at a time, to stay in the cache.

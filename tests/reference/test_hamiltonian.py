@@ -176,3 +176,15 @@ def test_sampled_shells_reach_the_virtuals_of_high_angular_momentum(as_if_large)
     f_orbital = np.abs(mf.mo_coeff[-1]).argmax()
     spoilt = with_one_wrong_energy(mf, f_orbital, 0.01)
     assert energy(spoilt) == pytest.approx(energy(mf), abs=1e-8)
+
+
+@pytest.mark.xfail(
+    strict=True, reason="Without integrals, a test of every orbital costs as much as a rebuild."
+)
+def test_sampled_shells_reach_every_virtual_of_a_cluster(as_if_large):
+    molecules = (f"H {5 * k} 0 0; H {5 * k} 0 {0.6 + 0.02 * k}" for k in range(14))
+    mf = hf("; ".join(molecules), "sto-3g").copy().set(_eri=None)
+    expected = energy(mf)
+    for orbital in range(14, 28):
+        spoilt = with_one_wrong_energy(mf, orbital, 0.01)
+        assert energy(spoilt) == pytest.approx(expected, abs=1e-8)
