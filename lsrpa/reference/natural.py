@@ -14,7 +14,7 @@ from lsrpa.reference.model import ActiveSpace
 _NEARLY_INACTIVE = 1e-4
 #: So does an active space whose occupations are all this close to 0 or 2. A bond and its antibond
 #: are about 0.02 away even at equilibrium.
-_IDLE_SPACE = 0.01
+_IDLE_SPACE = 0.012
 #: An orbital's character lists at most this many atomic shells, and beyond the first only those
 #: with at least this weight.
 _MOST_SHELLS = 4
