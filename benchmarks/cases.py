@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import kernels, molecules
+from benchmarks import kernels, molecules, whole_command
 from benchmarks.measure import Record, measure
 from benchmarks.molecules import Atoms, water_cluster
 from benchmarks.references import System
@@ -129,6 +129,42 @@ def ten_grids(system: System) -> Record:
     return {"ten": measure(system, "converge", npoints=[6, 10, 16, 24, 40]), "one": measure(system)}
 
 
+#: The quintet of docs/examples.md.
+_IRON_PORPHINE = """--basis def2-svp --spin 4 --symmetry D2h --df-reference
+    --irrep-nelec Ag:25+24,B1g:15+14,B2g:4+3,B3g:4+3,Au:4,B1u:14,B2u:38,B3u:38
+    --cas 8,8 --active-irreps Ag:1,B1g:1,B2g:2,B3g:2,Au:1,B1u:1 --casci
+    --frozen auto --max-memory 12000"""
+_FULLERENE = "--basis cc-pvdz --df-reference --max-memory 8000"
+
+
+def command_cases(folder: Path | None) -> dict[str, Callable[[], Record]]:
+    """Whole commands, on the files of these names in `folder`."""
+
+    def file(name: str) -> Path:
+        if folder is None or not (folder / f"{name}.xyz").exists():
+            raise FileNotFoundError(f"needs {name}.xyz in the folder given by --geometries")
+        return folder / f"{name}.xyz"
+
+    def alone(title: str, name: str, flags: str) -> Record:
+        return {"title": title, "command": whole_command.time_command(file(name), flags.split())}
+
+    def race(title: str, name: str, reference: str) -> Record:
+        return whole_command.side_by_side(file(name), title, reference)
+
+    cases: dict[str, Callable[[], Record]] = {}
+    for key, title, name in (
+        ("base-pair", "adenine-thymine", "s22_adenine_thymine_wc"),
+        ("uracil", "uracil dimer", "s22/05_uracil_dimer_hb"),
+    ):
+        for kind, reference in zip(
+            ("exact", "fitted", "pbe"), whole_command.REFERENCES, strict=True
+        ):
+            cases[f"{key}-{kind}"] = functools.partial(race, title, name, reference)
+    cases["iron"] = lambda: alone("iron porphine: ROHF, CASCI", "fe_porphine", _IRON_PORPHINE)
+    cases["c60"] = lambda: alone("C60: RHF, fitted, in 8000 MB", "c60", _FULLERENE)
+    return cases
+
+
 def all_cases(folder: Path | None, stop_at: float | None = None) -> dict[str, Callable[[], Record]]:
     """`folder` may hold real geometries, by the names below; else idealised ones stand in."""
 
@@ -193,4 +229,4 @@ def all_cases(folder: Path | None, stop_at: float | None = None) -> dict[str, Ca
         "fitting": fitting_error,
         "fno": natural_virtuals,
         "mpi": mpi,
-    }
+    } | command_cases(folder)

@@ -32,6 +32,11 @@ def has_avx2() -> bool:
     return info.exists() and "avx2" in info.read_text()
 
 
+def peer_variables() -> dict[str, str]:
+    """What PySCF gets in its environment, since its OpenBLAS may not recognise the processor."""
+    return {"OPENBLAS_CORETYPE": "Haswell"} if has_avx2() else {}
+
+
 def measure(
     system: System,
     program: str = "lsrpa",
@@ -48,8 +53,8 @@ def measure(
     """
     references.prepare(system)
     variables = os.environ | (environment or {})
-    if program.startswith("pyscf") and has_avx2():  # its OpenBLAS may not recognise the processor
-        variables["OPENBLAS_CORETYPE"] = "Haswell"
+    if program.startswith("pyscf"):
+        variables |= peer_variables()
     task = json.dumps([dataclasses.asdict(system), program, options, patience])
     command = [*launcher, sys.executable, "-m", "benchmarks.measure", task]
 

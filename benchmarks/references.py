@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pyscf import df, gto, mcscf, scf
 
+import lsrpa
 from benchmarks.molecules import Atoms
 
 CACHE = Path(os.environ.get("LSRPA_BENCHMARK_CACHE", Path.home() / ".cache" / "lsrpa-benchmarks"))
@@ -54,11 +55,14 @@ def _objects(system: System, symmetry: bool, max_memory: int) -> tuple[Any, Any]
 
 def _converge(system: System, path: Path) -> None:
     mf, mc = _objects(system, symmetry=bool(system.pi_space), max_memory=18000)
-    mf.run()
+    mf = lsrpa.run_reference(mf.set(conv_tol_grad=3e-6))
     data = {f"scf_{key}": np.asarray(getattr(mf, key)) for key in _SCF_KEYS}
     if mc is not None:
-        pi, mc.mo_coeff = system.pi_space, mf.mo_coeff
-        mc.kernel(mc.sort_mo(_pi_orbitals(mf, pi), base=0) if pi else None)
+        mc._scf = mf
+        mc.mo_coeff = mf.mo_coeff
+        if system.pi_space:
+            mc.mo_coeff = mc.sort_mo(_pi_orbitals(mf, system.pi_space), base=0)
+        mc = lsrpa.run_reference(mc)
         data |= {f"cas_{key}": np.asarray(getattr(mc, key)) for key in _CAS_KEYS}
     if not (mf.converged and (mc is None or mc.converged)):
         raise RuntimeError(f"the reference for {path.name} did not converge")

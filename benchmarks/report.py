@@ -66,6 +66,25 @@ def _race_table(records: Record) -> str:
     )
 
 
+def _command_table(records: Record) -> str:
+    header = ["case", "functions", "lsrpa (s)", "in SCF (s)", "peak (MB)"]
+    header += ["PySCF (s)", "in SCF (s)", "ratio", "difference (Eh)"]
+    rows = []
+    for record in records.values():
+        if "command" not in record:
+            continue
+        ours = record["command"]
+        row = [record["title"], ours["sizes"]["basis"], f"{ours['seconds']:.1f}"]
+        row += [f"{ours['timings']['scf']:.1f}", f"{ours['peak_mb']:.0f}"]
+        if "script" in record:
+            theirs = record["script"]
+            row += [f"{theirs['seconds']:.1f}", f"{theirs['scf_seconds']:.1f}"]
+            row.append(f"{theirs['seconds'] / ours['seconds']:.1f}")
+            row.append(f"{ours['e_corr'] - theirs['e_corr']:.0e}")
+        rows.append(row + [""] * (len(header) - len(row)))
+    return markdown(header, rows)
+
+
 def _grids_table(grids: Record) -> str:
     one, ten = grids["one"]["seconds"], grids["ten"]["seconds"]
     return markdown(
@@ -196,7 +215,7 @@ def _mpi_table(mpi: Record) -> str:
 
 
 def tables(records: Record) -> str:
-    sections = {"Against peers": _race_table(records)}
+    sections = {"Against peers": _race_table(records), "Whole commands": _command_table(records)}
     builders = {
         "grids": _grids_table,
         "kernels": _kernels_table,

@@ -21,12 +21,10 @@ def _print_plan(args: Namespace, console: Console, comm: Any) -> int:
         console.document("dry-run", forecast.to_dict())
     else:
         console.show(report.describe_forecast(forecast))
-    refusals = [plan.refusal for plan in forecast.plans if plan.refusal]
-    for refusal in refusals:
-        console.warn(refusal)
-    if len(refusals) == len(forecast.plans):
-        return BAD_INPUT
-    return PARTLY_FAILED if refusals else OK
+    for plan in forecast.plans:
+        if plan.refusal:
+            console.warn(plan.refusal)
+    return OK  # the plan is the result, and scripts read its refusals
 
 
 def run(args: Namespace, console: Console) -> int:

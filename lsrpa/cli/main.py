@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from lsrpa.cli import launcher
+from lsrpa.cli import blas, launcher
 from lsrpa.cli.arguments import build_parser
 from lsrpa.cli.console import BAD_INPUT, FAILED, INTERRUPTED, PARTLY_FAILED, Console
 from lsrpa.errors import InputError, InstabilityError, LsrpaError, LsrpaWarning, speaking_in_flags
@@ -24,6 +24,7 @@ def _dispatch(argv: Sequence[str], console: Console) -> int:
     args = build_parser().parse_args(argv)
     if not getattr(args, "mpi", False):
         launcher.check_runs_once(args.command, console)
+    blas.choose_kernels()
     # Standard output is for results alone, whatever a library prints.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", LsrpaWarning)

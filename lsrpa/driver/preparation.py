@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from lsrpa.driver.description import Description, describe
@@ -11,6 +12,7 @@ from lsrpa.driver.input_summary import InputSummary
 from lsrpa.driver.integral_cache import IntegralCache
 from lsrpa.driver.options import Options, Stage
 from lsrpa.driver.planning import check_fits
+from lsrpa.integrals.mean_field.equipment import equipped_to_check
 from lsrpa.methods.memory_plan import Plan
 from lsrpa.methods.problem import Problem
 from lsrpa.methods.registry import METHODS
@@ -70,7 +72,8 @@ class _RootInput:
     def convert(self) -> Reference:
         """The inspected object as arrays."""
         max_memory = (resident() + _PYSCF_SHARE * self._context.budget.available()) / MB
-        return self._inspection.convert(max_memory, self._options.allow_unconverged)
+        equip = partial(equipped_to_check, scratch=self._context.scratch)
+        return self._inspection.convert(max_memory, self._options.allow_unconverged, equip)
 
     def describe(self, reference: Reference, summary: InputSummary) -> Description:
         """What the results say of the inspected object, whose zeroth order is `reference`."""

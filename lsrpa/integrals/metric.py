@@ -56,6 +56,11 @@ class Metric:
         with limit(threads):
             return linalg.cho_solve((self.factor, True), vectors, check_finite=False)
 
+    def inverse_factor(self) -> np.ndarray:
+        """L^-1 (naux, naux), lower triangular and row-major."""
+        upper, _ = lapack.dtrtri(self.factor.T, lower=False)
+        return upper.T
+
     def orthonormalise(self, vectors: np.ndarray) -> np.ndarray:
         """L^-1 times `vectors` (naux, n). A column-major input is overwritten."""
         return linalg.solve_triangular(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
@@ -13,10 +14,13 @@ from lsrpa.integrals.compiled import three_centre
 from lsrpa.integrals.compiled.gather import gather
 from lsrpa.integrals.compiled.shell_pairs import ShellPairs
 from lsrpa.integrals.metric import Metric
+from lsrpa.runtime.threads import parallel_map, thread_count
 from lsrpa.runtime.workspace import Workspace
 
 #: Up to this many basis functions, libcint is done before the vectorised code is set up.
 VECTORISE_ABOVE = 90
+#: Auxiliary functions whose integrals a thread holds while it sums over them.
+_CONTRACTED_AT_ONCE = 24
 
 
 class Source(Protocol):
@@ -43,7 +47,7 @@ class Reader(Protocol):
         """The symmetric matrices (nao, nao) for a range of P. Each overwrites the one before."""
 
 
-def _triangle_index(nao: int) -> np.ndarray:
+def triangle_index(nao: int) -> np.ndarray:
     """(nao, nao): the place of each pair of functions in a packed lower triangle."""
     index = np.zeros((nao, nao), dtype=np.uint32)
     index[np.tril_indices(nao)] = np.arange(nao * (nao + 1) // 2)
@@ -83,7 +87,7 @@ class CholeskySource:
 class _CholeskyReader:
     def __init__(self, vectors: np.ndarray, nao: int) -> None:
         self._vectors = vectors
-        self._index = _triangle_index(nao)
+        self._index = triangle_index(nao)
 
     def __call__(self, rows: slice, workspace: Workspace) -> Iterator[np.ndarray]:
         return _unpacked(self._vectors[rows], self._index, workspace)
@@ -93,7 +97,7 @@ class Libcint:
     """The counterpart of `ThreeCentre`, with the same attributes, for any basis."""
 
     def __init__(self, mol: Any, auxmol: Any) -> None:
-        self.index = _triangle_index(mol.nao)
+        self.index = triangle_index(mol.nao)
         self.length = mol.nao * (mol.nao + 1) // 2
         self._nbas = mol.nbas
         self._name = mol._add_suffix("int3c2e")
@@ -139,6 +143,31 @@ class FittedSource:
     def open(self, allowance: float) -> Reader:
         """A reader whose tables take less than `allowance` bytes."""
         return _FittedReader(self._engine(allowance), self._auxmol.ao_loc_nr(), self._kept)
+
+    def contract(self, coefficients: np.ndarray, allowance: float) -> np.ndarray:
+        """The sums over P of ``coefficients[n, P] * (P|mu nu)``, as (n, nao, nao).
+
+        `allowance` is as for `open`.
+        """
+        engine = self._engine(allowance)
+        starts = self._auxmol.ao_loc_nr()
+        of_all_functions = np.zeros((len(coefficients), starts[-1]))
+        of_all_functions[:, self._kept] = coefficients
+        first_shells = np.searchsorted(starts, range(0, starts[-1], _CONTRACTED_AT_ONCE))
+        runs = list(itertools.pairwise(np.unique([*first_shells, self._auxmol.nbas]).tolist()))
+        threads = thread_count()
+
+        def share_of(thread: int) -> np.ndarray:
+            workspace = Workspace()
+            total = np.zeros((len(coefficients), engine.length))
+            for first, stop in runs[thread::threads]:
+                block = workspace.get("block", (int(starts[stop] - starts[first]), engine.length))
+                engine.compute(first, stop, block)
+                weights = of_all_functions[:, starts[first] : starts[stop]]
+                total += np.matmul(weights, block, out=workspace.get("sum", total.shape))
+            return total
+
+        return np.sum(parallel_map(share_of, range(threads)), axis=0)[:, engine.index]
 
 
 class _FittedReader:

@@ -11,6 +11,7 @@ from lsrpa.result import Result
 
 #: An SCF energy this close to E(reference), in Eh, is that energy, and is printed once.
 _SAME_ENERGY = 1e-8
+_REFERENCE_STAGES = {"scf": "SCF", "cas": "CAS"}
 _PART_NAMES = {
     "triplet": "triplet (counts 3 times)",
     "e2a": "E(2),a (subtracted)",
@@ -53,8 +54,20 @@ def _describe_solver(result: Result) -> str:
     words = [result.settings["solver"]]
     if result.grid:
         words.append(f"{len(result.grid)} {result.grid.kind} points")
-    words.append(f"{result.timings['total']:.2f} s")
     return ", ".join(words)
+
+
+def _describe_timings(timings: Mapping[str, float]) -> str:
+    """The stages that ran the reference, and then RPA with its own."""
+    before = [
+        f"{name} {timings[key]:.1f}" for key, name in _REFERENCE_STAGES.items() if key in timings
+    ]
+    within = [
+        f"{stage} {seconds:.1f}"
+        for stage, seconds in timings.items()
+        if stage != "total" and stage not in _REFERENCE_STAGES
+    ]
+    return ", ".join([*before, f"RPA {timings['total']:.1f} ({', '.join(within)})"])
 
 
 def _molecule_lines(description: Mapping[str, Any]) -> list[str]:
@@ -128,6 +141,7 @@ def summary(result: Result, *, with_input: bool = True) -> str:
         lines.append(energy_line(f"  {_PART_NAMES.get(name, name)}", energy))
     lines.append(energy_line("E(total)", result.e_tot))
     lines.append(line("numerical error below", f"{result.e_error:17.1e} Eh"))
+    lines.append(line("seconds", _describe_timings(result.timings)))
     return "\n".join(lines)
 
 

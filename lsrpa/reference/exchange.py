@@ -76,6 +76,8 @@ def fit_of(obj: Any) -> Any:
 def with_fit(obj: Any, fit: Any) -> Any:
     """A detached copy of a fitted object, with another fit, or with exact integrals for None."""
     twin = detached(obj)
+    if fit is not None and hasattr(fit_of(obj), "for_another_fit"):  # keep lsrpa's fast builder
+        fit = fit_of(obj).for_another_fit(fit)
     for part in {twin, mean_field(twin)}:
         if isinstance(part, _DFHF | _DFCAS):
             part.with_df = fit

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -150,23 +152,30 @@ class Inspection:
         hcore = np.rint(self.hcore / _SAME_HCORE) + 0.0  # without negative zeros
         return digest(self.problem(), np.asarray(self.obj.mo_coeff), solution, hcore)
 
-    def convert(self, max_memory: float, allow_unconverged: bool) -> Reference:
+    def convert(
+        self,
+        max_memory: float,
+        allow_unconverged: bool,
+        equip: Callable[[Any], AbstractContextManager[Any]] = nullcontext,
+    ) -> Reference:
         """Build the zeroth order.
 
         Args:
             max_memory: PySCF's limit for the whole process, in MB.
             allow_unconverged: Whether to accept orbitals that do not solve the object's equations.
+            equip: Gives a block within which a copy of the object builds its matrices faster.
         """
         twin = objects.detached(self.solved, max_memory)
-        if self.state is None:
-            reference = mean_field_reference(
-                twin, self.interaction, self.hcore, self.partitions, allow_unconverged
-            )
-        else:
-            (chosen,) = self.partitions
-            reference = cas_reference(
-                twin, self.interaction, self.hcore, chosen, self.state, allow_unconverged
-            )
+        with equip(twin):
+            if self.state is None:
+                reference = mean_field_reference(
+                    twin, self.interaction, self.hcore, self.partitions, allow_unconverged
+                )
+            else:
+                (chosen,) = self.partitions
+                reference = cas_reference(
+                    twin, self.interaction, self.hcore, chosen, self.state, allow_unconverged
+                )
         notes = self._ignored_settings() + self._ignored_charges() + reference.notes
         return dataclasses.replace(reference, notes=notes)
 

@@ -163,6 +163,9 @@ def _testing_pays(mf: Any, interaction: Interaction, determinant: Determinant) -
         return False
     if mf._eri is not None:  # a rebuild is one pass over that table
         return False
+    builder = fit_of(mf) or mf.get_jk
+    if hasattr(builder, "knows") and builder.knows(determinant.density):
+        return False  # the SCF run has handed on its last J and K
     _, nao, nmo = determinant.coeff.shape
     return nmo == nao and np.size(mf.mo_energy) == determinant.occupations.size
 

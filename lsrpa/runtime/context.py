@@ -78,7 +78,7 @@ class Context:
             self.timings[name] = self.timings.get(name, 0.0) + own_seconds
             self._seconds_in_inner_blocks = seconds_in_earlier_blocks + elapsed
 
-    def progress(self, label: str, total: int) -> tqdm:
+    def progress(self, label: str, total: int | None) -> tqdm:
         """A progress bar of `total` steps on standard error, drawn only on a terminal."""
         shown = self.show_progress and sys.stderr is not None and sys.stderr.isatty()
         return _Bar(desc=label, total=total, disable=not shown, leave=False, delay=_BAR_DELAY)

@@ -13,6 +13,7 @@ from pyscf import lib
 from lsrpa.errors import ResourceError, StorageError, option
 from lsrpa.runtime.journal import read_at, write_at
 from lsrpa.runtime.memory import MB
+from lsrpa.runtime.workspace import Workspace
 
 _DOUBLE_BYTES = 8
 
@@ -92,24 +93,52 @@ class PanelStore:
         if isinstance(panel, np.ndarray):
             panel[first_row : first_row + len(rows)] = rows
             return
-        assert self._file is not None
-        data = _bytes_of(np.ascontiguousarray(rows, dtype=float))
-        offset = panel.offset + _DOUBLE_BYTES * first_row * panel.columns
-        try:
-            write_at(self._file.fileno(), data, offset)
-        except OSError as error:
-            raise self._write_failure(error) from error
+        self._write_at(panel, first_row * panel.columns, rows)
+
+    def write_columns(self, index: int, first_column: int, columns: np.ndarray) -> None:
+        """Copy `columns` (rows, count) into the panel `index`, from `first_column` on."""
+        panel = self._panels[index]
+        if isinstance(panel, np.ndarray):
+            panel[:, first_column : first_column + columns.shape[1]] = columns
+            return
+        for number, row in enumerate(columns):
+            self._write_at(panel, number * panel.columns + first_column, row)
+
+    def read_columns(self, index: int, first_column: int, out: np.ndarray) -> None:
+        """Fill the row-major `out` (rows, count) from the panel `index`, from `first_column` on."""
+        panel = self._panels[index]
+        if isinstance(panel, np.ndarray):
+            out[...] = panel[:, first_column : first_column + out.shape[1]]
+            return
+        for number, row in enumerate(out):
+            self._read_at(panel, number * panel.columns + first_column, row)
 
     def __getitem__(self, index: int) -> np.ndarray:
         """A panel (rows, columns): the stored array itself, or a copy of one that is on disk."""
+        return self.borrow(index, Workspace())
+
+    def borrow(self, index: int, workspace: Workspace) -> np.ndarray:
+        """Like ``store[index]``, but a copy is valid only until `workspace` takes the next."""
         panel = self._panels[index]
         if isinstance(panel, np.ndarray):
             return panel
-        assert self._file is not None
-        matrix = np.empty((panel.rows, panel.columns))
-        if read_at(self._file.fileno(), _bytes_of(matrix), panel.offset) < matrix.nbytes:
-            raise StorageError(f"The scratch file in {self._folder} ends early. Run again.")
+        matrix = workspace.get("stored panel", (panel.rows, panel.columns))
+        self._read_at(panel, 0, matrix)
         return matrix
+
+    def _write_at(self, panel: _PanelOnDisk, element: int, values: np.ndarray) -> None:
+        assert self._file is not None
+        data = _bytes_of(np.ascontiguousarray(values, dtype=float))
+        try:
+            write_at(self._file.fileno(), data, panel.offset + _DOUBLE_BYTES * element)
+        except OSError as error:
+            raise self._write_failure(error) from error
+
+    def _read_at(self, panel: _PanelOnDisk, element: int, out: np.ndarray) -> None:
+        assert self._file is not None
+        offset = panel.offset + _DOUBLE_BYTES * element
+        if read_at(self._file.fileno(), _bytes_of(out), offset) < out.nbytes:
+            raise StorageError(f"The scratch file in {self._folder} ends early. Run again.")
 
     def _open_file(self) -> None:
         if self._file is not None:

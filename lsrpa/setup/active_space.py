@@ -15,6 +15,7 @@ from pyscf.mcscf import avas
 
 from lsrpa.errors import InputError, option
 from lsrpa.setup.molecule import irrep_name
+from lsrpa.setup.progress import showing_cycles
 from lsrpa.setup.scf import DEFAULT_CYCLES
 from lsrpa.setup.specs import CAS, Setup
 
@@ -94,8 +95,6 @@ def make_cas(mf: Any, size: Sequence[int], spec: CAS, *, fixed_orbitals: bool = 
     _check_size(mol, nelec, norb)
     casci = fixed_orbitals or spec.casci
     mc = mcscf.CASCI(mf, norb, nelec) if casci else mcscf.CASSCF(mf, norb, nelec)
-    if hasattr(mc, "chkfile"):  # CASCI has none, and PySCF would print a complaint
-        mc.chkfile = None
     total_spin = mol.spin / 2
     mc.fix_spin_(ss=total_spin * (total_spin + 1))
     mc.fcisolver.conv_tol = _CI_TOLERANCE
@@ -107,6 +106,7 @@ def make_cas(mf: Any, size: Sequence[int], spec: CAS, *, fixed_orbitals: bool = 
     if casci:
         mc.fcisolver.nroots = states
         return mc
+    mc.chkfile = None
     mc.conv_tol = _CASSCF_TOLERANCE
     mc.max_cycle_macro = spec.max_cycle or DEFAULT_CYCLES
     return mc.state_average_([1 / states] * states) if states > 1 else mc
@@ -202,7 +202,8 @@ def choose_orbitals(mf: Any, spec: CAS) -> tuple[Any, np.ndarray]:
 def run_cas(mc: Any, start: np.ndarray) -> None:
     """Run `mc` from the orbitals `start` (nao, nmo), and explain PySCF's symmetry errors."""
     try:
-        mc.kernel(start)
+        with showing_cycles(mc):
+            mc.kernel(start)
     except WfnSymmetryError as error:
         raise InputError(
             f"The active space holds no state of that irrep ({error}). "

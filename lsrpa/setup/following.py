@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, LsrpaWarning
+from lsrpa.integrals.mean_field.equipment import equipped_to_run
 from lsrpa.reference.objects import check_finished, is_cas, kind_of, mean_field
 from lsrpa.setup.active_space import run_cas
 from lsrpa.setup.moving import moved_copy, moved_molecule
+from lsrpa.setup.scf import run_scf
 from lsrpa.setup.solution import Solution, solution_of
 
 #: An active space that overlaps the one carried over by less than this has jumped.
@@ -95,17 +98,13 @@ def continue_from(
         warnings.warn(jump, LsrpaWarning, stacklevel=2)
 
 
-def _run_as_it_is(mf: Any, start: np.ndarray | None) -> None:
-    mf.kernel(dm0=start)
-
-
-def follow(reference: Any, geometry: Any, allow_unconverged: bool) -> Any:
+def follow(reference: Any, geometry: Any, options: Options) -> Any:
     """A copy of the user's object, converged at another geometry.
 
     Args:
         reference: An SCF or CAS object, which is not changed.
         geometry: A Mole, or coordinates (atoms, 3) in the unit of the object's molecule.
-        allow_unconverged: Return the copy even if it does not converge.
+        options: Of these, `allow_unconverged` and `scratch` apply.
     """
     old = reference.mol
     mol = moved_molecule(old, geometry)
@@ -114,7 +113,8 @@ def follow(reference: Any, geometry: Any, allow_unconverged: bool) -> Any:
     if is_cas(twin) and not alike:
         raise InputError("A CAS scanner needs the same atoms, basis and electrons at every point.")
     previous = solution_of(reference) if alike else {}
-    continue_from(previous, twin, _run_as_it_is, allow_unconverged)
-    check_finished(twin, allow_unconverged)
+    with equipped_to_run(twin, options.scratch):
+        continue_from(previous, twin, run_scf, options.allow_unconverged)
+    check_finished(twin, options.allow_unconverged)
     twin.verbose = reference.verbose
     return twin

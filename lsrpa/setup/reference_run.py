@@ -11,11 +11,14 @@ import numpy as np
 
 from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, in_words
+from lsrpa.integrals.mean_field.equipment import equipped_to_run
 from lsrpa.io.fcidump import Hamiltonian
 from lsrpa.io.inputs import Input, read_input
 from lsrpa.io.wavefunction import Wavefunction
 from lsrpa.reference.objects import check_finished, is_kohn_sham
+from lsrpa.runtime import threads
 from lsrpa.runtime.checkpoint import Checkpoint
+from lsrpa.runtime.context import Context
 from lsrpa.runtime.memory import MB, resident
 from lsrpa.setup import (
     active_space,
@@ -56,6 +59,7 @@ class ReferenceRun:
         self._setup = setup
         self._options = options
         self.account: str | None = None
+        self._clock = Context()
         self._data = _read(setup.molecule) if data is None else data
         if isinstance(self._data, list) and len(self._data) == 1:
             (geometry,) = self._data
@@ -73,6 +77,11 @@ class ReferenceRun:
     def reference(self) -> Any:
         """The object that RPA starts from."""
         return self.mc or self.mf
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """The seconds that a run spent on "scf" and on "cas"."""
+        return self._clock.timings
 
     def _objects_from_file(self) -> tuple[Any, Any]:
         data, setup, options = self._data, self._setup, self._options
@@ -93,7 +102,8 @@ class ReferenceRun:
         return spec.size or guess
 
     def _converge_scf(self, mf: Any, start: np.ndarray | None) -> None:
-        converge_scf(mf, start, self._setup.scf)
+        with self._clock.timed("scf"):
+            converge_scf(mf, start, self._setup.scf)
 
     def _run_afresh(self) -> None:
         setup, options = self._setup, self._options
@@ -142,11 +152,20 @@ class ReferenceRun:
     def run(self, previous: Solution | None = None) -> None:
         """Converge the objects; from the solution at a nearby geometry, if there is one."""
         allow_unconverged = self._options.allow_unconverged
-        if previous:
-            self._resize_active_space(previous)
-            following.continue_from(previous, self.reference, self._converge_scf, allow_unconverged)
-        else:
-            self._run_afresh()
+        with (
+            self._clock.timed("scf" if self.mc is None else "cas"),
+            threads.limit(threads.fair_count()),
+            equipped_to_run(self.reference, self._options.scratch),
+        ):
+            if previous:
+                self._resize_active_space(previous)
+                following.continue_from(
+                    previous, self.reference, self._converge_scf, allow_unconverged
+                )
+            else:
+                self._run_afresh()
+        if hasattr(self.mc, "with_df"):  # if it was made within the block, it holds the lent fit
+            self.mc.with_df = self.mf.with_df
         check_finished(self.reference, allow_unconverged)
         if self.mc is not None:
             active_space.check_spin(self.mc, self._options.root)

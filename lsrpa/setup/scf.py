@@ -10,8 +10,10 @@ import numpy as np
 from pyscf import df, scf
 
 from lsrpa.errors import InputError, LsrpaWarning, option
+from lsrpa.setup.defect_correction import can_correct_defects, converge_by_defect_correction
 from lsrpa.setup.functionals import checked_functional
 from lsrpa.setup.molecule import irrep_name
+from lsrpa.setup.progress import showing_cycles
 from lsrpa.setup.specs import SCF, Setup, chooses_active_space
 
 #: In Eh.
@@ -101,18 +103,27 @@ def make_scf(mol: Any, setup: Setup, *, unrestricted: bool | None = None) -> Any
     return mf
 
 
+def run_scf(mf: Any, start: np.ndarray | None) -> None:
+    """Run `mf` with its own settings, from the density `start` or from its own guess."""
+    with showing_cycles(mf):
+        if can_correct_defects(mf):
+            converge_by_defect_correction(mf, start)
+        elif mf.mol.nelectron > 1:
+            mf.kernel(dm0=start)
+        else:
+            mf.kernel()
+
+
 def iterate(mf: Any, start: np.ndarray | None, spec: SCF) -> None:
     """Run `mf` from the density `start`, or from PySCF's guess.
 
     DIIS comes first, then second-order steps if it fails and the user has set no limit on cycles.
     """
-    if mf.mol.nelectron > 1:
-        mf.kernel(dm0=start)
-    else:
-        mf.kernel()
+    run_scf(mf, start)
     if not mf.converged and spec.max_cycle is None:
         second_order = mf.newton()
-        second_order.kernel(mf.mo_coeff, mf.mo_occ)
+        with showing_cycles(second_order):
+            second_order.kernel(mf.mo_coeff, mf.mo_occ)
         for name in SOLUTION_FIELDS:
             setattr(mf, name, getattr(second_order, name))
 

@@ -23,7 +23,7 @@ from lsrpa.io import plots, report
 from lsrpa.io.outputs import write_csv
 from lsrpa.result import Result
 from lsrpa.setup.basis import with_auxbasis_read
-from lsrpa.workflows.outcomes import with_notes
+from lsrpa.workflows.outcomes import ReferenceNotes, with_notes
 from lsrpa.workflows.references import PendingReference
 
 #: The plasmon energy is computed unasked for blocks of up to this many states.
@@ -135,7 +135,7 @@ def converge(
     session = Session(comm)
     obj = None  # stays so on all ranks but the first
 
-    def converge_reference() -> list[str]:
+    def converge_reference() -> ReferenceNotes:
         nonlocal obj
         settings.check_together()
         pending = PendingReference(reference, settings)

@@ -13,7 +13,7 @@ from lsrpa.io.orbitals import molden_writer
 from lsrpa.runtime.processes import make_processes
 from lsrpa.setup.molecule import describe
 from lsrpa.workflows.listener import listener
-from lsrpa.workflows.outcomes import Outcome, checked_options, run_methods
+from lsrpa.workflows.outcomes import Outcome, ReferenceNotes, checked_options, run_methods
 from lsrpa.workflows.references import PendingReference
 from lsrpa.workflows.rpa import RPA
 
@@ -51,7 +51,7 @@ def energies(
         orders = integer("The highest order", orders, 2, HIGHEST_ORDER)
     converged = None  # stays so on all ranks but the first
 
-    def converge_reference() -> list[str]:
+    def converge_reference() -> ReferenceNotes:
         nonlocal converged
         pending = PendingReference(reference, shared)
         if write_molden is not None:

@@ -57,12 +57,23 @@ def checked_options(
     return list(dict.fromkeys(one.method for one in each)), shared
 
 
-def with_notes(result: Result, notes: Sequence[str]) -> Result:
-    """The result, with the warnings of its reference's set-up before its own."""
-    return dataclasses.replace(result, warnings=tuple(dict.fromkeys([*notes, *result.warnings])))
+@dataclass(frozen=True)
+class ReferenceNotes:
+    """What running a setup adds to each result: its warnings, and its seconds by stage."""
+
+    warnings: tuple[str, ...]
+    timings: dict[str, float]
 
 
-def _run(calc: RPA, method: str, notes: Sequence[str]) -> Outcome:
+def with_notes(result: Result, notes: ReferenceNotes) -> Result:
+    """The result, with the warnings and timings of its reference before its own."""
+    warnings = tuple(dict.fromkeys([*notes.warnings, *result.warnings]))
+    return dataclasses.replace(
+        result, warnings=warnings, timings=notes.timings | dict(result.timings)
+    )
+
+
+def _run(calc: RPA, method: str, notes: ReferenceNotes) -> Outcome:
     try:
         result = calc.run(method=method).result
     except (InputError, InstabilityError) as error:
@@ -79,14 +90,14 @@ def _with_orders(outcome: Outcome, calc: RPA, highest: int) -> Outcome:
 
 
 def run_methods(
-    calc: RPA, methods: Sequence[str], notes: Sequence[str], orders: int | None = None
+    calc: RPA, methods: Sequence[str], notes: ReferenceNotes, orders: int | None = None
 ) -> Iterator[Outcome]:
     """The outcome of each method, in the order that lets them share the most.
 
     Args:
         calc: The calculation, with all options set.
         methods: Their names.
-        notes: Warnings from the reference's set-up, for each result to carry.
+        notes: From the reference's run, for each result to carry.
         orders: Also find the energies of orders 2 to this.
     """
     for method in in_running_order(methods):

@@ -7,15 +7,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from pyscf import lib
+
 from lsrpa.driver.forecast import Forecast, forecast
 from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, LsrpaWarning
 from lsrpa.io.inputs import Input
 from lsrpa.runtime.processes import Processes
+from lsrpa.setup.own_objects import converged_copy
 from lsrpa.setup.reference_run import ReferenceRun
 from lsrpa.setup.solution import Solution
 from lsrpa.setup.specs import Setup
 from lsrpa.workflows.listener import listener
+from lsrpa.workflows.outcomes import ReferenceNotes
 
 
 @contextmanager
@@ -43,24 +47,26 @@ class PendingReference:
         source: That object, or the `Setup`.
         options: The workflow's options.
         data: What stands in for the content of the setup's file.
-
-    Attributes:
-        notes: The warnings of the set-up so far.
     """
 
     def __init__(self, source: Any, options: Options, data: Input | None = None) -> None:
-        self.notes: list[str] = []
+        self._warnings: list[str] = []
         self._source = source
         self._options = options
         self._run: ReferenceRun | None = None
         if isinstance(source, Setup):
-            with noting_warnings(self.notes):
+            with noting_warnings(self._warnings):
                 self._run = ReferenceRun(source, options, data)
 
     @property
     def pyscf_object(self) -> Any:
         """The SCF or CAS object, as far as it has been run."""
         return self._source if self._run is None else self._run.reference
+
+    @property
+    def notes(self) -> ReferenceNotes:
+        """The warnings and timings so far."""
+        return ReferenceNotes(tuple(self._warnings), {} if self._run is None else self._run.timings)
 
     def forecast(
         self, methods: Sequence[str], processes: Processes | None = None, **changes: Any
@@ -86,7 +92,7 @@ class PendingReference:
     def converge(self, previous: Solution | None = None) -> Any:
         """The converged object. `previous` is the solution at a nearby geometry, to start from."""
         if self._run is not None:
-            with noting_warnings(self.notes):
+            with noting_warnings(self._warnings):
                 if previous is not None:
                     self._run.run(previous)
                 elif self._run.run_or_restore():
@@ -105,13 +111,16 @@ def check_is_setup(setup: Any) -> None:
         )
 
 
-def run_reference(setup: Setup, **options: Any) -> Any:
-    """Converge the reference that a setup describes.
+def run_reference(setup: Any, **options: Any) -> Any:
+    """Converge the reference that a setup describes, or a copy of a PySCF object.
+
+    PySCF's drivers do the work, fed by lsrpa's faster Coulomb, exchange and XC matrices.
 
     Args:
-        setup: The molecule, SCF and active space.
-        options: Those of `RPA`. Only `max_memory`, `verbose`, `root`, `allow_unconverged` and
-            `checkpoint` matter here.
+        setup: A `Setup`; or an SCF, CASSCF or CASCI object, which is not changed. Its copy keeps
+            its settings, starts from its orbitals if it has any, and writes no `chkfile`.
+        options: Those of `RPA`. Only `max_memory`, `scratch`, `verbose`, `allow_unconverged` and,
+            for a `Setup`, `root` and `checkpoint` matter here.
 
     Returns:
         PySCF's SCF object or, with an active space, its CASSCF or CASCI object.
@@ -119,5 +128,8 @@ def run_reference(setup: Setup, **options: Any) -> Any:
     Raises:
         InputError: The setup cannot be used, or the reference does not converge.
     """
+    checked = Options().replace(**options)
+    if isinstance(setup, lib.StreamObject):
+        return converged_copy(setup, checked)
     check_is_setup(setup)
-    return PendingReference(setup, Options().replace(**options)).converge()
+    return PendingReference(setup, checked).converge()

@@ -166,7 +166,7 @@ class Scanner(RPA):
         self.reset()
 
         def move() -> None:
-            self.reference = follow(self.reference, geometry, self.allow_unconverged)
+            self.reference = follow(self.reference, geometry, self._options)
 
         processes = self._session.processes
         with processes.guard():

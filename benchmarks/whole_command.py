@@ -1,0 +1,83 @@
+"""The whole way from an XYZ file to the energy: the command beside a plain PySCF script.
+
+Both are timed as processes. The command has nothing set in its environment, and the script gets
+OpenBLAS's AVX2 kernels. This file is also that script.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+Record = dict[str, Any]
+BASIS = "cc-pvdz"
+#: The command's flags for each kind of reference.
+REFERENCES = {
+    "RHF, exact integrals": [],
+    "RHF, fitted": ["--df-reference"],
+    "PBE, fitted": ["--df-reference", "--xc", "pbe"],
+}
+_TUNING_VARIABLES = ("OMP_", "OPENBLAS_", "MKL_", "NUMBA_")
+
+
+def _timed_process(command: Sequence[str], extra_variables: dict[str, str]) -> Record:
+    """The JSON that a process prints, its wall time, and its peak memory."""
+    plain = {k: v for k, v in os.environ.items() if not k.startswith(_TUNING_VARIABLES)}
+    start = time.perf_counter()
+    with subprocess.Popen(command, env=plain | extra_variables, stdout=subprocess.PIPE) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    if status:
+        raise RuntimeError(f"{' '.join(command)} failed")
+    return {"output": json.loads(output), "seconds": seconds, "peak_mb": usage.ru_maxrss * 1.024e-3}
+
+
+def time_command(xyz: Path, flags: Sequence[str]) -> Record:
+    """One run of `lsrpa energy`: its result, with its `seconds` and `peak_mb`."""
+    run = _timed_process([sys.executable, "-m", "lsrpa", "energy", str(xyz), *flags, "--json"], {})
+    return run.pop("output")["results"][0] | run
+
+
+def side_by_side(xyz: Path, title: str, reference: str) -> Record:
+    """The command and the script, one straight after the other."""
+    from benchmarks.measure import peer_variables
+
+    ours = time_command(xyz, ["--basis", BASIS, *REFERENCES[reference]])
+    script = [sys.executable, __file__, str(xyz), reference]
+    theirs = _timed_process(script, peer_variables())
+    return {
+        "title": f"{title}: {reference}",
+        "command": ours,
+        "script": theirs.pop("output") | theirs,
+    }
+
+
+def _plain_pyscf(xyz: str, reference: str) -> Record:
+    """SCF with the command's thresholds and fitting sets, then PySCF's RPA in the RI set."""
+    from pyscf import df, dft, gto, scf
+    from pyscf.gw import rpa
+
+    mol = gto.M(atom=xyz, basis=BASIS, verbose=0)
+    flags = REFERENCES[reference]
+    mf = dft.RKS(mol, xc="pbe") if "--xc" in flags else scf.RHF(mol)
+    if "--df-reference" in flags:
+        mf = mf.density_fit(df.make_auxbasis(mol))
+    start = time.perf_counter()
+    mf.run(conv_tol=1e-10, conv_tol_grad=3e-6, max_cycle=100, chkfile=None)
+    scf_seconds = time.perf_counter() - start
+    peer = rpa.RPA(mf)
+    peer.with_df = df.DF(mol, df.make_auxbasis(mol, mp2fit=True))
+    peer.kernel()
+    return {"e_tot": float(peer.e_tot), "e_corr": float(peer.e_corr), "scf_seconds": scf_seconds}
+
+
+if __name__ == "__main__":
+    print(json.dumps(_plain_pyscf(*sys.argv[1:])))

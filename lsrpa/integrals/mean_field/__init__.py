@@ -1,0 +1,1 @@
+"""Coulomb, exchange and exchange-correlation matrices for PySCF's SCF and CASSCF drivers."""
