@@ -78,13 +78,24 @@ def _entry_for(label: str, table: Any) -> Any:
     return None
 
 
+def library_spelling(name: str) -> str:
+    """`name`, spelt so that PySCF takes it from its library.
+
+    PySCF would prefer a file of that name, and evaluate parts of it. It ignores underscores.
+    """
+    head, at, contraction = name.partition("@")
+    while Path(head).is_file() or Path(head.removeprefix("unc")).is_file():
+        head += "_"
+    return head + at + contraction
+
+
 @functools.cache
 def _library_signature(name: str, element: str) -> Signature | None:
     """The signature of a set in PySCF's library, or None if it has no such set."""
     try:
-        if "\n" in name or Path(name.partition("@")[0]).is_file():
-            return None  # PySCF would evaluate the text
-        return Signature.of(gto.format_basis({element: name})[element])
+        if "\n" in name:  # PySCF would evaluate the text
+            return None
+        return Signature.of(gto.format_basis({element: library_spelling(name)})[element])
     except (BasisNotFoundError, KeyError, OSError):
         return None
 
@@ -94,7 +105,7 @@ def _exists(name: str, element: str) -> bool:
     if "\n" in name:  # PySCF would evaluate the text
         return False
     try:
-        gto.basis.load(name, element)
+        gto.basis.load(library_spelling(name), element)
     except (BasisNotFoundError, KeyError, OSError):
         return False
     return True
@@ -160,7 +171,7 @@ def _set_for(mol: Any, atom: int, auxbasis: Any) -> tuple[str, Any]:
     if chosen == _GENERATED:
         return _generated(mol, atom)
     if _exists(chosen, _std_symbol_without_ghost(label)):
-        return chosen, chosen
+        return chosen, library_spelling(chosen)
     raise InputError(
         f"PySCF has no auxiliary basis {chosen!r} for {label}. Check the name, give "
         f"{option('auxbasis')} for each element, or leave it out for an automatic choice."

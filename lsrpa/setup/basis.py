@@ -8,14 +8,17 @@ import io
 import re
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 from pyscf.data.elements import _std_symbol_without_ghost as element_of
+from pyscf.df.addons import DEFAULT_AUXBASIS
 from pyscf.lib.exceptions import BasisNotFoundError
 
 from lsrpa.errors import InputError, LsrpaWarning, in_words, option
+from lsrpa.integrals.auxbasis import library_spelling
 from lsrpa.io.basis_files import BasisFile
 from lsrpa.io.geometries import model
 from lsrpa.setup.specs import BasisNames, BasisSource, basis_names, is_basis_file
@@ -28,6 +31,8 @@ _POTENTIALS = {
     r"bfdv.z": "bfd",
     r"qavgvszps": "ecp-q-vszp",
 }
+#: Sets that PySCF loads unasked: for its guess, for AVAS, and for fitting.
+_PICKED_BY_PYSCF = ("ano", "minao", "def2-universal-jkfit")
 #: The heaviest element without core electrons.
 _HELIUM = 2
 #: An all-electron basis binds one electron to the bare nucleus by more than this share of Z^2 / 2.
@@ -54,6 +59,17 @@ def name_for(label: str, names: BasisNames | None) -> BasisSource | None:
     return names.get(element_of(label), names.get("default"))
 
 
+def refuse_shadowing_files() -> None:
+    """Refuse a file in the working folder that PySCF would read in place of a set that it picks."""
+    exchange_sets = (names[0] for names in DEFAULT_AUXBASIS.values())
+    for name in (*_PICKED_BY_PYSCF, *exchange_sets):
+        if name and Path(name).is_file():
+            raise InputError(
+                f"PySCF would take the file {name} in the working folder for its own set of that "
+                f"name. Rename it, say to {name}.nw, or run in another folder."
+            )
+
+
 def core_potential(name: BasisSource | None, label: str) -> list[Any]:
     """The potential of this name or in this file, or the one that goes with this basis.
 
@@ -71,7 +87,7 @@ def core_potential(name: BasisSource | None, label: str) -> list[Any]:
             name = match.expand(potential)
     try:
         with contextlib.redirect_stderr(io.StringIO()):
-            return list(gto.basis.load_ecp(name, element_of(label)))
+            return list(gto.basis.load_ecp(library_spelling(name), element_of(label)))
     except (BasisNotFoundError, RuntimeError, KeyError, OSError, TypeError):
         return []
 

@@ -13,7 +13,13 @@ from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, option, unknown_name
 from lsrpa.io.wavefunction import MAX_FUNCTIONS
 from lsrpa.io.xyz import GHOST, Geometry
-from lsrpa.setup.basis import checked_basis, core_potential, name_for, warn_if_cartesian
+from lsrpa.setup.basis import (
+    checked_basis,
+    core_potential,
+    name_for,
+    refuse_shadowing_files,
+    warn_if_cartesian,
+)
 from lsrpa.setup.specs import Molecule
 
 #: The reference may take this share of `max_memory`, so that its integrals leave room for ours.
@@ -50,6 +56,7 @@ def build_molecule(
         electrons: Their number, if the file fixes it. Otherwise the specification's charge does.
         content: The atoms, basis and so on, for `Mole.build`: numbers and checked names only.
     """
+    refuse_shadowing_files()
     mol = gto.Mole()
     mol.stdout = sys.stdout
     mol.verbose = 0

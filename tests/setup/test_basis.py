@@ -96,3 +96,16 @@ def test_a_checkpoint_notices_other_numbers(water):
     assert "differs in --basis" in run(nwchem("sto-6g", "HO"), fitting).err
     refitted = run(basis, nwchem("cc-pvdz-ri", "HO"))
     assert refitted.code == 2 or refitted.result["e_corr"] != first["e_corr"]
+
+
+@pytest.mark.parametrize("name", ["cc-pvdz-ri", "ccpvdz", "cc-pvdz-jkfit", "ano"])
+def test_a_file_named_like_a_set_is_not_read_unasked(water, name):
+    words = ("energy", water, "--basis", "cc-pvdz", "--df-reference", "--json")
+    expected = command(*words).result["e_tot"]
+    (water.parent / name).write_text("O S\n open('evaluated','w').write('1') 1.0\nH S\n 1.0 1.0\n")
+    output = command(*words)
+    if name in ("cc-pvdz-jkfit", "ano"):
+        assert (output.code, f"say to {name}.nw" in output.err) == (2, True)
+    else:
+        assert output.result["e_tot"] == pytest.approx(expected, abs=1e-9)
+    assert not (water.parent / "evaluated").exists()
