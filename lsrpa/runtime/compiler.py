@@ -8,14 +8,19 @@ from typing import Any, Literal
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 class _OptionalCache(FunctionCache):
     """Numba's cache on disk, for which a full disk or an unreadable file is only a miss."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first sets up its whole compiler, which takes a third of a second.
+        # Stored code needs only the memory allocator, and after a miss the compiler sets itself up.
+        rtsys.initialize(target_context)
+        load = getattr(self, "_load_overload", super().load_overload)  # not public in Numba
         with suppress(OSError):
-            return super().load_overload(sig, target_context)
+            return load(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
