@@ -11,7 +11,7 @@ from pyscf import gto
 from pyscf.gto import moleintor
 
 from lsrpa.integrals.compiled import three_centre
-from lsrpa.integrals.compiled.gather import gather
+from lsrpa.integrals.compiled.gather import gather_symmetric
 from lsrpa.integrals.compiled.shell_pairs import ShellPairs
 from lsrpa.integrals.metric import Metric
 from lsrpa.runtime.threads import parallel_map, thread_count
@@ -60,7 +60,7 @@ def _unpacked(
     """``row[index]`` for each row, always in the same work array."""
     matrix = workspace.get("matrix", index.shape)
     for row in packed_rows:
-        gather(row, index.reshape(-1), matrix.reshape(-1))
+        gather_symmetric(row, index, matrix)
         yield matrix
 
 

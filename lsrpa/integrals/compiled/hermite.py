@@ -23,7 +23,7 @@ BOYS_STEP = 0.05
 #: Beyond this argument, the Boys function is taken to be its asymptote.
 BOYS_LIMIT = 48.0
 #: The degree of that Taylor series, whose error over half a step is about 1e-15.
-_TAYLOR_DEGREE = 6
+TAYLOR_DEGREE = 6
 #: A smaller coefficient of a solid harmonic is a rounded zero.
 _ZERO_COEFFICIENT = 1e-14
 
@@ -48,7 +48,7 @@ def hermites(degree: int) -> list[Powers]:
 @functools.cache
 def boys_table() -> np.ndarray:
     """F_n(T) as (T, n), with the orders that a Taylor step needs beyond the highest."""
-    highest_order = 2 * HIGHEST_L + HIGHEST_AUX_L + _TAYLOR_DEGREE
+    highest_order = 2 * HIGHEST_L + HIGHEST_AUX_L + TAYLOR_DEGREE
     a = np.arange(highest_order + 1) + 0.5
     last_node = round(BOYS_LIMIT / BOYS_STEP) + 1
     t = np.arange(1, last_node + 1)[:, None] * BOYS_STEP

@@ -10,19 +10,21 @@ vector between their centres, the notation is that of `hermite`:
     (ab|c) = 2 pi^(5/2) / (p q sqrt(p + q))  sum of  E^ab_tuv E^c_t'u'v' R^0_(t+t', u+u', v+v')
     R^n_000 = (-2 alpha)^n F_n(alpha X^2),   alpha = p q / (p + q)
 
-Every innermost loop runs over the lanes k, and touches few arrays, so that Numba vectorises it.
+The lanes k are worked on in explicit vectors, or in loops so plain that Numba vectorises them.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 
 from lsrpa.integrals.compiled import hermite
-from lsrpa.integrals.compiled.hermite import BOYS_LIMIT, BOYS_STEP
+from lsrpa.integrals.compiled.hermite import BOYS_LIMIT, BOYS_STEP, TAYLOR_DEGREE
 from lsrpa.integrals.compiled.shell_pairs import LANES, ShellPairs
+from lsrpa.runtime import vectors
 from lsrpa.runtime.compiler import kernel
 
 _compiled = kernel(fastmath=True, error_model="numpy")
@@ -49,69 +51,62 @@ def supports(mol: Any, auxmol: Any) -> bool:
 @_inlined
 def _measure(products: np.ndarray, primitive: np.ndarray, lanes: np.ndarray) -> None:
     """Fill `lanes` with X, the Boys function's argument, alpha and the prefactor."""
-    count = lanes.shape[1]
     for axis in range(3):
         centre = primitive[axis]
-        for k in range(count):
+        for k in range(LANES):
             lanes[axis, k] = products[axis, k] - centre
     q = primitive[3]
     weight = primitive[4]
     alpha = lanes[_ALPHA]
     prefactor = lanes[_PREFACTOR]
-    for k in range(count):
+    for k in range(LANES):
         p = products[3, k]
         root = 1 / np.sqrt(p + q)
         alpha[k] = p * q * root * root
         prefactor[k] = weight * root
     x, y, z = lanes[0], lanes[1], lanes[2]
     argument = lanes[_ARGUMENT]
-    for k in range(count):
+    for k in range(LANES):
         argument[k] = alpha[k] * (x[k] * x[k] + y[k] * y[k] + z[k] * z[k])
 
 
 @_inlined
 def _boys_far(highest_order: int, lanes: np.ndarray, work: np.ndarray) -> None:
     """R^n_000 in all lanes, from F_0 = sqrt(pi / 4T) and F_n = F_(n-1) (2n - 1) / 2T."""
-    count = lanes.shape[1]
     argument = lanes[_ARGUMENT]
     alpha = lanes[_ALPHA]
     prefactor = lanes[_PREFACTOR]
     ratio = lanes[_RATIO]
-    for k in range(count):
+    for k in range(LANES):
         inverse = 1 / max(argument[k], 1.0)  # finite in the lanes that `_boys_near` overwrites
         work[0, k] = prefactor[k] * np.sqrt(np.pi / 4 * inverse)
         ratio[k] = -alpha[k] * inverse
     for n in range(1, highest_order + 1):
         lower = work[n - 1]
         upper = work[n]
-        for k in range(count):
+        for k in range(LANES):
             upper[k] = lower[k] * ratio[k] * (2 * n - 1)
 
 
 @_inlined
 def _boys_near(highest_order: int, table: np.ndarray, lanes: np.ndarray, work: np.ndarray) -> None:
     """R^n_000 in the lanes within the table, from F_n(T - d) = sum of F_(n+j)(T) d^j / j!."""
-    argument = lanes[_ARGUMENT]
-    alpha = lanes[_ALPHA]
-    prefactor = lanes[_PREFACTOR]
-    for k in range(lanes.shape[1]):
-        if argument[k] < BOYS_LIMIT:
-            node = int(argument[k] * (1 / BOYS_STEP) + 0.5)
-            f = table[node]
-            d = node * BOYS_STEP - argument[k]
-            d2 = d * d / 2
-            d3 = d2 * d / 3
-            d4 = d2 * d2 / 6
-            d5 = d4 * d / 5
-            d6 = d3 * d3 / 20
-            factor = prefactor[k]
+    for k in range(LANES):
+        argument = lanes[_ARGUMENT, k]
+        if argument < BOYS_LIMIT:
+            node = int(argument * (1 / BOYS_STEP) + 0.5)
+            d = node * BOYS_STEP - argument
+            factor = lanes[_PREFACTOR, k]
             for n in range(highest_order + 1):
-                tail = d3 * f[n + 3] + d4 * f[n + 4] + d5 * f[n + 5] + d6 * f[n + 6]
-                work[n, k] = factor * (f[n] + d * f[n + 1] + d2 * f[n + 2] + tail)
-                factor *= -2 * alpha[k]
+                place = node * table.shape[1] + n
+                series = vectors.element(table, place + TAYLOR_DEGREE)
+                for j in range(TAYLOR_DEGREE, 0, -1):
+                    series = vectors.element(table, place + j - 1) + series * (d * (1 / j))
+                work[n, k] = factor * series
+                factor *= -2 * lanes[_ALPHA, k]
 
 
-@_compiled
+@_inlined
 def _start_recursion(
     products: np.ndarray,
     primitive: np.ndarray,
@@ -124,6 +119,62 @@ def _start_recursion(
     _measure(products, primitive, lanes)
     _boys_far(highest_order, lanes, work)
     _boys_near(highest_order, table, lanes, work)
+
+
+@_inlined
+def _recur(recursion: np.ndarray, first_row: int, lanes: np.ndarray, work: np.ndarray) -> None:
+    """From R^n_000 to R^0_tuv, which fill `work` from `first_row` on."""
+    for n in range(len(recursion)):
+        axis = recursion[n, 0] * LANES
+        once = recursion[n, 1] * LANES
+        twice = recursion[n, 2] * LANES
+        factor = recursion[n, 3]
+        for k in range(0, LANES, vectors.lanes(work)):
+            value = vectors.load(lanes, axis + k) * vectors.load(work, once + k)
+            if factor != 0:
+                value += factor * vectors.load(work, twice + k)
+            vectors.store(work, (first_row + n) * LANES + k, value)
+
+
+@_inlined
+def _sum_field(
+    contraction: np.ndarray, coefficients: np.ndarray, work: np.ndarray, field: np.ndarray
+) -> None:
+    """The sum with E^c: the field of each solid harmonic. Its terms are sorted by their target."""
+    for k in range(0, LANES, vectors.lanes(work)):
+        total = vectors.zeros(work)
+        for n in range(len(contraction)):
+            total += coefficients[n] * vectors.load(work, contraction[n, 1] * LANES + k)
+            if n + 1 == len(contraction) or contraction[n + 1, 0] != contraction[n, 0]:
+                vectors.store(field, contraction[n, 0] * LANES + k, total)
+                total = vectors.zeros(work)
+
+
+@_inlined
+def _add_expanded(
+    terms: np.ndarray,
+    expansion: np.ndarray,
+    step: int,
+    field: np.ndarray,
+    first_source: int,
+    out: np.ndarray,
+    first_target: int,
+) -> None:
+    """The sum with E^ab, from rows of `field` to rows of `out`, each counted from a first one."""
+    width = vectors.lanes(field)
+    for k in range(0, LANES, width):
+        total = vectors.zeros(field)
+        for n in range(len(terms)):
+            weights = vectors.load(expansion, (step * len(terms) + n) * LANES + k)
+            total += weights * vectors.load(field, (first_source + terms[n, 1]) * LANES + k)
+            if n + 1 == len(terms) or terms[n + 1, 0] != terms[n, 0]:
+                vectors.add_into(out, (first_target + terms[n, 0]) * LANES + k, total, width)
+                total = vectors.zeros(field)
+
+
+@_inlined
+def _aligned_rows(count: int, like: np.ndarray) -> np.ndarray:
+    return vectors.aligned(like, count * LANES // vectors.lanes(like)).reshape(count, LANES)
 
 
 @_compiled
@@ -154,43 +205,17 @@ def _add_class(
         out: (functions, rows, LANES).
     """
     highest_order, nhermite, ncomponent = sizes
-    count = geometry.shape[2]
-    lanes = np.empty((_LANE_ROWS, count))
-    work = np.empty((highest_order + 1 + len(recursion), count))
-    field = np.empty((ncomponent * nhermite, count))
+    lanes = _aligned_rows(_LANE_ROWS, out)
+    work = _aligned_rows(highest_order + 1 + len(recursion), out)
+    field = _aligned_rows(ncomponent * nhermite, out)
     for step in range(len(geometry)):
-        weights = expansion[step]
-        first_row = first_rows[step]
         for c in range(len(primitives)):
             _start_recursion(geometry[step], primitives[c], highest_order, table, lanes, work)
-
-            # From R^n_000 to R^0_tuv.
-            for n in range(len(recursion)):
-                row = highest_order + 1 + n
-                axis = recursion[n, 0]
-                once = recursion[n, 1]
-                twice = recursion[n, 2]
-                factor = recursion[n, 3]
-                for k in range(count):
-                    work[row, k] = lanes[axis, k] * work[once, k] + factor * work[twice, k]
-
-            # The sum with E^c: the field of each solid harmonic.
-            field[:] = 0.0
-            for n in range(len(contraction)):
-                target = contraction[n, 0]
-                source = contraction[n, 1]
-                weight = coefficients[n]
-                for k in range(count):
-                    field[target, k] += weight * work[source, k]
-
-            # The sum with E^ab.
+            _recur(recursion, highest_order + 1, lanes, work)
+            _sum_field(contraction, coefficients, work, field)
             for m in range(ncomponent):
-                integrals = out[functions[c] + m]
-                for n in range(len(terms)):
-                    target = first_row + terms[n, 0]
-                    source = m * nhermite + terms[n, 1]
-                    for k in range(count):
-                        integrals[target, k] += weights[n, k] * field[source, k]
+                first_target = (functions[c] + m) * out.shape[1] + first_rows[step]
+                _add_expanded(terms, expansion, step, field, m * nhermite, out, first_target)
 
 
 def _auxiliary_primitives(auxmol: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -247,7 +272,7 @@ class ThreeCentre:
             functions = self._functions[members] - self._shell_starts[first]
             for pairs in self._classes:
                 program = hermite.program(pairs.degree, degree)
-                nhermite = len(hermite.hermites(pairs.degree))
+                nhermite = math.comb(pairs.degree + 3, 3)  # the orders tuv up to the degree
                 _add_class(
                     pairs.first_rows,
                     pairs.geometry,
