@@ -7,7 +7,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from lsrpa.runtime import vectors
 from lsrpa.runtime.compiler import kernel
+from lsrpa.runtime.threads import parallel_map
+
+#: Auxiliary functions in one thread's task.
+_ROWS_PER_TASK = 64
+#: States whose integrals are made together, and then transposed within the cache.
+_STATES_PER_BLOCK = 128
+#: Up to this many integrals, the work is done before threads would have started.
+_SERIAL_UP_TO = 100_000
 
 
 def polarisability(poles: np.ndarray, residues: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -52,7 +61,6 @@ def pair_propagator(poles: np.ndarray, residues: np.ndarray, frequency: float) -
     return out
 
 
-@kernel(fastmath=True)
 def pole_integrals(integrals: np.ndarray, orbitals: np.ndarray, residues: np.ndarray) -> np.ndarray:
     """(P|L) for the states of Eq. (37) that join an inactive orbital with an N+1 or N-1 pole.
 
@@ -64,17 +72,43 @@ def pole_integrals(integrals: np.ndarray, orbitals: np.ndarray, residues: np.nda
     Returns:
         (naux, states): the sum over x of residues[L, x] (P|x e).
     """
-    nactive, naux, _ = integrals.shape
-    unsigned_orbitals = orbitals.astype(np.uint32)  # spares Numba's check for negative indices
-    out = np.zeros((naux, len(orbitals)))
-    for p in range(naux):
-        by_orbital = integrals[:, p].T.copy()
-        for state in range(len(orbitals)):
-            total = 0.0
-            for x in range(nactive):
-                total += residues[state, x] * by_orbital[unsigned_orbitals[state], x]
-            out[p, state] = total
+    integrals = np.ascontiguousarray(integrals)
+    residues = np.ascontiguousarray(residues)
+    naux = integrals.shape[1]
+    out = np.empty((naux, len(orbitals)))
+
+    def fill(start: int) -> None:
+        _pole_rows(integrals, orbitals, residues, start, out[start : start + _ROWS_PER_TASK])
+
+    parallel_map(fill, range(0, naux, _ROWS_PER_TASK), worth_it=out.size > _SERIAL_UP_TO)
     return out
+
+
+@kernel(fastmath=True)
+def _pole_rows(
+    integrals: np.ndarray, orbitals: np.ndarray, residues: np.ndarray, start: int, out: np.ndarray
+) -> None:
+    """Fill `out` with the rows of `pole_integrals` from `start` on, with P along the vectors."""
+    nactive, naux, ninactive = integrals.shape
+    lanes = vectors.lanes(integrals)
+    by_orbital = vectors.aligned(integrals, ninactive * nactive)
+    by_state = vectors.aligned(integrals, _STATES_PER_BLOCK)
+    state_starts = np.arange(_STATES_PER_BLOCK) * lanes
+    for row in range(0, len(out), lanes):
+        width = min(lanes, len(out) - row)
+        for x in range(nactive):
+            starts = (x * naux + start + row + np.arange(width)) * ninactive
+            vectors.transpose(integrals, starts, ninactive, by_orbital, x * lanes, nactive * lanes)
+        for first in range(0, len(orbitals), _STATES_PER_BLOCK):
+            count = min(_STATES_PER_BLOCK, len(orbitals) - first)
+            for k in range(count):
+                total = vectors.zeros(integrals)
+                for x in range(nactive):
+                    place = (orbitals[first + k] * nactive + x) * lanes
+                    total += residues[first + k, x] * vectors.load(by_orbital, place)
+                vectors.store(by_state, k * lanes, total)
+            corner = row * len(orbitals) + first
+            vectors.transpose(by_state, state_starts[:count], width, out, corner, len(orbitals))
 
 
 @kernel(fastmath=True)

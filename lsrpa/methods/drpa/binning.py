@@ -27,7 +27,7 @@ from lsrpa.methods.error_model.probes import TINY, Importance
 from lsrpa.methods.protocol import SINGLE_EPSILON
 
 # The fit. These values are empirical.
-_MAX_RANK = 8
+MAX_RANK = 8
 #: The widest bin, as its half-width over its lowest energy. Beyond it the error is not first order.
 _MAX_HALF_WIDTH = 0.2
 #: Added to each transition's weight, in units of the bin's mean, so that none is fitted badly.
@@ -97,8 +97,8 @@ class Binning:
 
         Returns:
             Weights (rank, the bin's transitions) and coefficients (rank, frequencies). The
-            response is ``weights.T @ coefficients``. The first weights are positive, and the terms
-            fall off, because each is orthogonal to all earlier ones.
+            response is ``weights.T @ coefficients``. The terms fall off, because each is orthogonal
+            to all earlier ones.
         """
         w_l = energies[one.start : one.stop, None]
         shares = self.shares[one.start : one.stop, None]
@@ -112,7 +112,6 @@ class Binning:
         polynomials = chebyshev.chebvander(positions, one.rank - 1)
         envelope = ((centre + self.pivot) / (w_l + self.pivot)) ** one.rank
         functions, _ = np.linalg.qr(polynomials * root_weights * envelope)
-        functions[:, 0] = np.abs(functions[:, 0])  # it has one sign, which QR leaves open
 
         weighted_response = root_weights * 4 * w_l / (w_l**2 + frequencies**2)
         return (functions / root_weights).T, functions.T @ weighted_response
@@ -171,7 +170,7 @@ def _candidates(
     starts = np.arange(0, len(energies), size)
     stops = np.minimum(starts + size, len(energies))
     counts = stops - starts
-    ranks = np.arange(1, min(size, _MAX_RANK) + 1)
+    ranks = np.arange(1, min(size, MAX_RANK) + 1)
     lowest = energies[starts]
     half_width = (energies[stops - 1] - lowest) / 2
 

@@ -5,6 +5,7 @@ The active space's spectra are converged only as far as a second-order model of 
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +27,14 @@ from lsrpa.methods.problem import Problem, check_gaps
 from lsrpa.methods.protocol import WITHIN_ACTIVE, Request, check_positive
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.records import digest
+from lsrpa.runtime.threads import same_workers
 
 #: Covers the scatter of the random probes, in whatever is estimated from them.
 PROBE_SAFETY = 2.0
+#: The panels of the mixed transitions are needed four times. They are kept if they take less than
+#: these bytes, and than this share of the free memory, which the plan can spare.
+_MOST_BYTES_KEPT = 50e6
+_SHARE_KEPT = 0.05
 #: Enters the names of stored stages, so it must never change.
 _CHECKPOINT_KEY = "direct"
 
@@ -113,7 +119,7 @@ class _Search:
     def mixed(self, particle: Spectrum, hole: Spectrum) -> Transitions:
         """Core orbitals with N+1 poles, and virtual orbitals with N-1 poles.
 
-        A panel's integrals are made when it is needed, from (P|x e) and the residues of Eq. (S36).
+        A panel's integrals are made when needed, from (P|x e) and the residues of Eq. (S36).
         """
         to_active = (self.hole_energies[:, None] + particle.poles).ravel()
         from_active = (self.particle_energies[:, None] + hole.poles).ravel()
@@ -131,10 +137,16 @@ class _Search:
         residues = np.vstack([particle.residues, hole.residues])
         integrals = self.integrals.mixed
 
-        def panel(part: slice) -> np.ndarray:
-            return kernels.pole_integrals(integrals, orbital[part], residues[pole[part]])
+        def panel(start: int, stop: int) -> np.ndarray:
+            return kernels.pole_integrals(
+                integrals, orbital[start:stop], residues[pole[start:stop]]
+            )
 
-        return Transitions(energies[order], panel_width(len(energies)), panel)
+        all_bytes = integrals.itemsize * integrals.shape[1] * len(energies)
+        keep = all_bytes < min(_MOST_BYTES_KEPT, _SHARE_KEPT * self.context.budget.available())
+        fetch = functools.cache(panel) if keep else panel
+        width = panel_width(len(energies))
+        return Transitions(energies[order], width, lambda part: fetch(part.start, part.stop))
 
     def line_sensitivities(self, probes: Probes) -> dict[str, Sensitivity]:
         """How the energy depends on the N+1 and N-1 spectra. `probes` are core to virtual."""
@@ -182,7 +194,8 @@ def find_excitations(problem: Problem, request: Request, context: Context) -> Ex
     check_gaps(problem.sets)
     integrals = problem.transitions(context)
     search = _Search(problem, integrals, request, context)
-    with context.timed("binning"):
+    # The idle threads of BLAS would spin, and slow the kernels that run between its products.
+    with context.timed("binning"), same_workers():
         inactive = search.inactive()
         inactive_probes = search.sketch(inactive)
         lines = search.converge_lines(inactive_probes)

@@ -7,8 +7,7 @@ Summed over spin, in the auxiliary basis and with its sign reversed, it is
 where L runs over the states of Eq. (37) that involve an inactive orbital. `binning` turns the sum
 into a few matrix products, `rank_updates` carries them out, and `dielectric` takes P to Eq. (13).
 
-The matrix is cut into tiles, each owned by one rank and built by one thread at a time, so that the
-products of all bins are combined into frequencies while they are in the cache.
+The matrix is cut into tiles, each owned by one rank and built by one thread at a time.
 """
 
 from __future__ import annotations
@@ -20,31 +19,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsrpa.methods.drpa.binning import Binning
-from lsrpa.methods.drpa.rank_updates import TERMS_HELD, PanelUpdate
+from lsrpa.methods.drpa.binning import MAX_RANK, Binning
+from lsrpa.methods.drpa.rank_updates import PanelUpdate
 from lsrpa.methods.error_model.probes import Transitions
 from lsrpa.runtime.context import Context
 from lsrpa.runtime.processes import Processes
 from lsrpa.runtime.threads import parallel_map, same_workers
+from lsrpa.runtime.vectors import LONGEST_BYTES
 from lsrpa.runtime.workspace import Workspace
 
 #: The longest edge of a tile, an empirical balance between efficient products and the cache.
 _TILE = 320
-#: Edges are multiples of this many doubles, which fill a cache line.
-_EDGE_MULTIPLE = 8
+#: Edges are multiples of this many numbers, which fill the longest vector in single precision.
+_EDGE_MULTIPLE = 32
 _BYTES_PER_DOUBLE = 8.0
-#: A panel, its scaled copies in double and in single precision, and a tenth to spare.
-_PANEL_COPIES = 2.6
+#: A panel, its copy in single precision, and a tenth to spare.
+_PANEL_COPIES = 1.6
+#: Doubles that a thread holds for each transition: a vector of integrals, and one for each term
+#: of a bin of the highest rank.
+_DOUBLES_PER_TRANSITION = (1 + MAX_RANK) * LONGEST_BYTES / _BYTES_PER_DOUBLE
 #: Room, in matrices (naux, naux), to gather P at one frequency and to factorise it.
 _FACTORISING_COPIES = 2.5
 
 
 def working_memory(naux: int, width: int, threads: int) -> float:
     """Bytes, beside P itself, to build it from panels of `width` and then to factorise it."""
-    edge = min(naux, _TILE)
-    # Each thread holds leading and higher terms, and one strip of the panel with weights on it.
-    per_thread = 2 * TERMS_HELD * edge**2 + edge * width
-    building = _PANEL_COPIES * naux * width + threads * per_thread
+    building = width * (_PANEL_COPIES * naux + threads * _DOUBLES_PER_TRANSITION)
     factorising = _FACTORISING_COPIES * naux**2
     return _BYTES_PER_DOUBLE * max(building, factorising)
 

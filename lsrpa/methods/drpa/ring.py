@@ -7,7 +7,8 @@ the states, `polarisability_pi0` sums them, and `dielectric` takes the logarithm
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from types import MappingProxyType
 
 import numpy as np
@@ -41,6 +42,14 @@ _LOWEST_WEIGHT = 1e-3
 def set_up(problem: Problem, request: Request, context: Context) -> DirectRing:
     """The channel of dRPA, or of dRPA-e if the request names no spectra."""
     return DirectRing(find_excitations(problem, request, context), request, context)
+
+
+def _allowed_noise(points: np.ndarray, tol: float, point: float) -> float:
+    """The noise in the integrand that costs the energy `tol`, if all `points` up to this have it.
+
+    The noise is the same wherever it is accepted, so it is accepted from the lowest point upwards.
+    """
+    return tol / np.maximum(points[points <= point], _LOWEST_WEIGHT).sum()
 
 
 class DirectRing:
@@ -139,7 +148,7 @@ class DirectRing:
             dielectric = self._dielectric()
         width = max(transitions.width for transitions, _ in binned)
         orthonormal = self._integrals.metric is None
-        allowed = _ROUNDING_SHARE * tol / len(points)
+        allowed = partial(_allowed_noise, points, _ROUNDING_SHARE * tol)
         values: list[Value] = []
         for batch in passes.split_into_passes(points, naux, width, context):
             key = digest(self._request.stage_key(), tol, orthonormal, batch.astype(np.float32))
@@ -156,17 +165,16 @@ class DirectRing:
         polarisability: Polarisability,
         points: np.ndarray,
         dielectric: Dielectric,
-        allowed: float,
+        allowed: Callable[[float], float],
     ) -> list[Value]:
-        """The integrand at one pass's points. Rounding at each may cost the energy `allowed`."""
+        """The integrand at one pass's points. `allowed` gives the noise for a frequency."""
         within_active = np.zeros((len(points), 0, 0))
         if len(self._neutral):
             neutral = self._neutral
             within_active = kernels.polarisability(neutral.poles, neutral.residues, points)
 
         def integrand(point: int, matrix: np.ndarray) -> Value:
-            weight = max(points[point], _LOWEST_WEIGHT)
-            return dielectric(matrix, within_active[point], allowed / weight)
+            return dielectric(matrix, within_active[point], allowed(points[point]))
 
         naux = self._integrals.naux
         return passes.evaluate_in_turn(polarisability, len(points), naux, integrand, self._context)

@@ -15,14 +15,20 @@ metric; a `metric` of None stands for orthonormal functions.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from lsrpa.active.model import Sensitivity
 from lsrpa.integrals.metric import Metric
 from lsrpa.runtime.processes import Processes
+from lsrpa.runtime.threads import parallel_map, thread_count
+
+T = TypeVar("T")
 
 #: More probes scatter less, but cost more. The callers' safety factors go with this number.
 _PROBES_PER_OCTAVE = 8
@@ -30,6 +36,8 @@ _PROBES_PER_OCTAVE = 8
 _LOWEST_OCTAVE = 1e-3
 #: Transitions in a panel, for integrals that are already in memory.
 _PANEL_WIDTH = 1024
+#: Fewer transitions are not worth a thread of their own.
+_SHORTEST_PIECE = 256
 #: Summed over spin, two singlet transitions couple through 2 (L|R).
 _SPIN_FACTOR = 2
 #: Added to a sum that can be zero, before dividing by it.
@@ -89,6 +97,29 @@ class Probes:
         return Sensitivity.of(couplings.reshape(len(integrals), len(shifts)), shifts).spread()
 
 
+def _in_pieces(task: Callable[[slice], T], panel: np.ndarray) -> list[T]:
+    """Run `task` on the threads, for each piece of a panel's transitions."""
+    length = max(_SHORTEST_PIECE, math.ceil(panel.shape[1] / thread_count()))
+    pieces = [slice(start, start + length) for start in range(0, panel.shape[1], length)]
+    return parallel_map(task, pieces)
+
+
+def _couplings(vectors: np.ndarray, panel: np.ndarray) -> np.ndarray:
+    """``vectors.T @ panel``."""
+    return np.hstack(_in_pieces(lambda piece: vectors.T @ panel[:, piece], panel))
+
+
+def _sums(panel: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``panel @ weights``."""
+    return np.sum(_in_pieces(lambda piece: panel[:, piece] @ weights[piece], panel), axis=0)
+
+
+def _squares(panel: np.ndarray, weights: np.ndarray, piece: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of a piece's (P|L)^2: over L, and over P with `weights`."""
+    part = panel[:, piece]
+    return np.einsum("pl,pl->p", part, part), np.einsum("p,pl,pl->l", weights, part, part)
+
+
 def sketch(
     transitions: Transitions, naux: int, metric: Metric | None, processes: Processes
 ) -> Probes:
@@ -114,7 +145,7 @@ def sketch(
     for part, panel in transitions.panels():
         touched = np.unique(probe_of[part])
         signed_members = np.where(probe_of[part, None] == touched, signs[part, None], 0.0)
-        sums[:, touched] += panel @ signed_members
+        sums[:, touched] += _sums(panel, signed_members)
 
     vectors = apply_inverse(sums, naux, metric, processes)
     octave_starts = np.searchsorted(octaves, octaves[first_members])
@@ -149,7 +180,7 @@ def neutral_sensitivity(
     if npairs == 0:
         return model
     for part, panel in transitions.panels():
-        couplings = _SPIN_FACTOR * processes.total(within.T @ panel)
+        couplings = _SPIN_FACTOR * processes.total(_couplings(within, panel))
         model += Sensitivity.of(couplings, transitions.energies[part])
     return model
 
@@ -193,22 +224,24 @@ def importance(
     to_octaves = np.where(in_octave, _SPIN_FACTOR**2, 0.0)
     probe_squares = probes.vectors**2 @ to_octaves  # (local aux, octaves)
     inverse_diagonal = np.ones(naux) if metric is None else metric.inverse.diagonal()
-    local_inverse = inverse_diagonal[processes.share(naux)]
+    local_inverse = inverse_diagonal[processes.share(naux)].copy()  # contiguous
 
     count = len(transitions.energies)
     strengths = np.empty((count, len(octave_energies)))
     cancellation = np.empty(count)
     exposure = np.empty(count)
     for part, panel in transitions.panels():
-        couplings = processes.total(probes.vectors.T @ panel).T  # (transitions, probes)
+        couplings = processes.total(_couplings(probes.vectors, panel)).T  # (transitions, probes)
         strengths[part] = couplings**2 @ to_octaves
 
+        pieces = _in_pieces(partial(_squares, panel, local_inverse), panel)
+        by_function, by_transition = zip(*pieces, strict=True)
         signed = strengths[part].sum(axis=0)
-        unsigned = processes.total(np.einsum("pl,pl->p", panel, panel) @ probe_squares)
+        unsigned = processes.total(np.sum(by_function, axis=0) @ probe_squares)
         inverse_denominators = 1 / (transitions.energies[part].mean() + octave_energies)
         signed_energy = signed @ inverse_denominators
         unsigned_energy = unsigned @ inverse_denominators
         cancellation[part] = unsigned_energy / (signed_energy + TINY)
 
-        exposure[part] = processes.total(np.einsum("p,pl,pl->l", local_inverse, panel, panel))
+        exposure[part] = processes.total(np.concatenate(by_transition))
     return Importance(strengths, octave_energies, cancellation, exposure)
