@@ -15,23 +15,20 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numba
 import numpy as np
-from pyscf import ao2mo, df, gto
+from pyscf import ao2mo, df, gto, scf
 from pyscf.fci import cistring, direct_spin0, direct_spin1
 
 from benchmarks import molecules
 from benchmarks.measure import Record, has_avx2
 from lsrpa.active import kernels
-from lsrpa.integrals.compiled.gather import gather
+from lsrpa.integrals.compiled.gather import gather, gather_symmetric
 from lsrpa.integrals.compiled.shell_pairs import ShellPairs
 from lsrpa.integrals.compiled.three_centre import ThreeCentre
 from lsrpa.integrals.sources import Libcint
 from lsrpa.methods import unit_matrices
 from lsrpa.methods.drpa import rank_updates
-from lsrpa.reference import determinants
-from lsrpa.reference.active_integrals import from_packed
-from lsrpa.runtime.simd import LANES, sum_of_dots
+from lsrpa.reference import determinants, packed_integrals
 
 #: The sides take turns for this many seconds, and at least this many times.
 _SECONDS = 0.5
@@ -154,83 +151,70 @@ def _ci_product(norb: int, parity: int) -> Contest:
     )
 
 
-@numba.njit(fastmath=True)
-def _vector_sums(
-    left: np.ndarray, right: np.ndarray, rows: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    out = np.empty(len(rows))
-    for n in range(len(rows)):
-        out[n] = sum_of_dots(left, right, rows, weights, n)  # type: ignore[call-arg]
-    return out
+def _packed_table(nao: int) -> np.ndarray:
+    npair = nao * (nao + 1) // 2
+    return _random(npair * (npair + 1) // 2)
 
 
-@numba.njit(fastmath=True)
-def _plain_sums(
-    left: np.ndarray, right: np.ndarray, rows: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    out = np.zeros(len(rows))
-    for n in range(len(rows)):
-        for term in range(rows.shape[1]):
-            i = rows[n, term, 0]
-            j = rows[n, term, 1]
-            dot = 0.0
-            for k in range(left.shape[1]):
-                dot += left[i, k] * right[j, k]
-            out[n] += weights[n, term] * dot
-    return out
+def _mean_field(nao: int) -> Contest:
+    eri = _packed_table(nao)
+    density = _symmetric(nao)
 
+    def pyscf_potential() -> np.ndarray:
+        coulomb, exchange = scf.hf.dot_eri_dm(eri, density, hermi=1)
+        return coulomb - exchange / 2
 
-def _sum_of_dots(norb: int) -> Contest:
-    """The sums for one row of a CI product at half filling."""
-    links = cistring.gen_linkstr_index_trilidx(range(norb), norb // 2)
-    rows = np.ascontiguousarray(links[:, :, ::2], dtype=np.uint32)
-    signs = np.ascontiguousarray(links[:, :, 3], dtype=float)
-    width = LANES * math.ceil(((norb // 2) ** 2 + 1) / LANES)
-    left = determinants.aligned_zeros(norb * (norb + 1) // 2, width)
-    right = determinants.aligned_zeros(len(links), width)
-    left[:] = _random(*left.shape)
-    right[:] = _random(*right.shape)
     return Contest(
-        "`sum_of_dots`",
-        f"one row of CAS({norb},{norb})",
-        "plain Numba loops",
-        lambda: _vector_sums(left, right, rows, signs),
-        lambda: _plain_sums(left, right, rows, signs),
+        "J and K from stored integrals",
+        f"{nao} functions",
+        "`scf.hf.dot_eri_dm`",
+        lambda: packed_integrals.potential(eri, density),
+        pyscf_potential,
     )
 
 
 def _active_integrals(nao: int, nactive: int) -> Contest:
-    npair = nao * (nao + 1) // 2
-    eri = _random(npair * (npair + 1) // 2)
+    eri = _packed_table(nao)
     coeff = _random(nao, nactive)
     return Contest(
         "active integrals",
         f"{nao} functions, {nactive} active",
         "`ao2mo.full`",
-        lambda: from_packed(eri, coeff),
+        lambda: packed_integrals.over_orbitals(eri, coeff),
         lambda: ao2mo.full(eri, coeff),
     )
 
 
-def _gather(name: str, atoms: molecules.Atoms) -> Contest:
+def _unpack(name: str, atoms: molecules.Atoms) -> Contest:
     """Unpack one P's three-centre integrals into a matrix."""
     pairs = ShellPairs(gto.M(atom=atoms, basis="cc-pvdz", verbose=0))
     pairs.build()
-    index = pairs.index.ravel()
+    index = np.maximum(pairs.index, pairs.index.T)  # within a shell, mu nu and nu mu are both kept
+    return _look_up(gather_symmetric, f"{name}: {len(index)} functions", index)
+
+
+def _sort(transitions: int) -> Contest:
+    """Put one P's transitions in order of energy."""
+    order = np.random.default_rng(0).permutation(transitions).astype(np.uint32)
+    return _look_up(gather, f"{transitions} transitions", order)
+
+
+def _look_up(kernel: Callable[..., None], size: str, index: np.ndarray) -> Contest:
     wide_index = index.astype(np.intp)  # or NumPy would convert it on each call
     values = _random(int(index.max()) + 1)
-    out = np.empty(len(index))
+    our_out = np.empty(index.shape)
+    their_out = np.empty(index.shape)
 
     def compiled() -> np.ndarray:
-        gather(values, index, out)
-        return out
+        kernel(values, index, our_out)
+        return our_out
 
     return Contest(
-        "`gather`",
-        f"{name}: {len(pairs.index)} functions",
+        f"`{kernel.__name__}`",
+        size,
         "`numpy.take`",
         compiled,
-        lambda: np.take(values, wide_index, out=out, mode="clip"),  # the unbuffered mode
+        lambda: np.take(values, wide_index, out=their_out, mode="clip"),  # the unbuffered mode
     )
 
 
@@ -269,51 +253,34 @@ def _second_order_sum(nparticle: int) -> Contest:
     )
 
 
-def _pack_bins(naux: int, transitions: int, nbin: int) -> Contest:
-    """Scale one strip of a panel, and lay out its bins in two precisions."""
-    panel = _random(naux, transitions)
-    scale = _energies(transitions)
-    edges = np.linspace(0, transitions, nbin + 1).astype(np.int64)
-    double = np.empty(panel.size)
-    single = np.empty(panel.size, dtype=np.float32)
+def _rank_updates(tile: int, nbin: int, width: int, rank: int, dtype: type) -> Contest:
+    """Add `rank` terms for each of `nbin` bins of `width` transitions to one tile."""
+    npoints = 16
+    nterm = nbin * rank
+    left, right = _random(2, tile, nbin * width).astype(dtype)
+    starts = np.repeat(np.arange(nbin) * width, rank)
+    weights: np.ndarray = _random(nterm, width).astype(dtype)
+    coefficients: np.ndarray = _random(npoints, nterm).astype(dtype)
+    terms = rank_updates.Terms(starts, np.arange(nterm + 1) * width, weights.ravel(), coefficients)
+    our_sum = np.zeros((npoints, tile**2))
+    their_sum = np.zeros((npoints, tile**2))
+    products: np.ndarray = np.empty((nterm, tile, tile), dtype=dtype)
+    combined: np.ndarray = np.empty((npoints, tile**2), dtype=dtype)
 
     def compiled() -> np.ndarray:
-        rank_updates._pack(panel, scale, edges, double, single)
-        return single
-
-    def plain() -> np.ndarray:
-        for start, stop in itertools.pairwise(edges):
-            packed = double[naux * start : naux * stop].reshape(naux, -1)
-            np.multiply(panel[:, start:stop], scale[start:stop], out=packed)
-            packed[np.abs(packed) <= rank_updates._NEGLIGIBLE] = 0
-            single[naux * start : naux * stop] = packed.ravel()
-        return single
-
-    size = f"{naux} auxiliary, {transitions} transitions, {nbin} bins"
-    return Contest("packing of bins", size, "NumPy", compiled, plain, _SINGLE)
-
-
-def _combine_terms(tile: int, npoints: int, dtype: type) -> Contest:
-    """Add the products that a thread holds to one tile at all frequencies."""
-    nterm = rank_updates.TERMS_HELD
-    size = tile**2
-    coefficients: np.ndarray = _random(nterm, npoints).astype(dtype)
-    terms: np.ndarray = _random(nterm, size + rank_updates._PADDING).astype(dtype)
-    our_sum = np.zeros((npoints, size))
-    their_sum = np.zeros((npoints, size))
-    product: np.ndarray = np.empty((npoints, size), dtype=dtype)
-
-    def compiled() -> np.ndarray:
-        rank_updates._combine(coefficients, terms, our_sum, 0, size)
+        rank_updates.add_terms(left, right, *terms, False, our_sum, 0)
         return our_sum
 
     def plain() -> np.ndarray:
-        np.matmul(coefficients.T, terms[:, :size], out=product)
-        return np.add(their_sum, product, out=their_sum)
+        for start, term_weights, product in zip(starts, weights, products, strict=True):
+            members = slice(start, start + width)
+            np.matmul(left[:, members] * term_weights, right[:, members].T, out=product)
+        np.matmul(coefficients, products.reshape(nterm, -1), out=combined)
+        return np.add(their_sum, combined, out=their_sum)
 
     return Contest(
-        f"combining of terms, {np.dtype(dtype).name}",
-        f"{nterm} terms, tile of {tile}, {npoints} frequencies",
+        f"rank updates, {np.dtype(dtype).name}",
+        f"tile of {tile}, {nterm} terms of {width} transitions, {npoints} frequencies",
         "`numpy.matmul`",
         compiled,
         plain,
@@ -374,16 +341,15 @@ def contests() -> Iterator[Contest]:
     yield _three_centre("benzene", molecules.acene(1), "cc-pvtz")
     for norb, parity in itertools.product((10, 12), (0, 1)):
         yield _ci_product(norb, parity)
-    yield _sum_of_dots(norb=10)
-    yield _sum_of_dots(norb=12)
+    yield _mean_field(nao=180)
     yield _active_integrals(nao=180, nactive=10)
-    yield _gather("tetracene", molecules.acene(4))
-    yield _gather("22 waters", molecules.water_cluster(22))
+    yield _unpack("tetracene", molecules.acene(4))
+    yield _unpack("22 waters", molecules.water_cluster(22))
+    yield _sort(transitions=17204)
     yield _pole_integrals(nactive=10, naux=672, ninactive=170, states=2048)
     yield _second_order_sum(nparticle=250)
-    yield _pack_bins(naux=320, transitions=2048, nbin=8)
-    yield _combine_terms(tile=320, npoints=16, dtype=np.float64)
-    yield _combine_terms(tile=320, npoints=16, dtype=np.float32)
+    yield _rank_updates(tile=320, nbin=8, width=256, rank=1, dtype=np.float64)
+    yield _rank_updates(tile=320, nbin=8, width=256, rank=2, dtype=np.float32)
     yield _scale_to_unit(size=2500)
     yield _unit_log_determinant(size=2500)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lsrpa.errors import InputError, option
 from lsrpa.reference import exchange, symmetry
-from lsrpa.reference.active_integrals import active_integrals
+from lsrpa.reference.active_integrals import active_integrals, mean_field_of
 from lsrpa.reference.determinants import Hamiltonian, determinant_irreps
 from lsrpa.reference.eigenstate import purify_spin, tighten
 from lsrpa.reference.model import ActiveSpace, Interaction, Reference
@@ -47,7 +47,7 @@ def _solve(mc: Any, hcore: np.ndarray, state: State) -> _Solution:
     core_energy = mc.energy_nuc()
     if mc.ncore:
         core_density = density(np.asarray(mc.mo_coeff)[:, : mc.ncore], np.full(mc.ncore, 2.0))
-        core_fock = hcore + mc.get_veff(mc.mol, core_density)
+        core_fock = hcore + mean_field_of(mc, core_density)
         core_energy = core_energy + np.sum(core_density * (hcore + core_fock)) / 2
 
     coeff = np.asarray(mc.mo_coeff)[:, mc.ncore : mc.ncore + mc.ncas]
@@ -142,7 +142,7 @@ def cas_reference(
     # Eqs. (34) and (35): the inactive orbitals also feel the state's spin-summed density.
     occupations, natural = natural_orbitals(solution.active)
     active_density = density(natural, occupations.clip(min=0))
-    fock = coeff.T @ (solution.core_fock + mc.get_veff(mc.mol, active_density)) @ coeff
+    fock = coeff.T @ (solution.core_fock + mean_field_of(mc, active_density)) @ coeff
 
     assemble = partial(
         _assemble,

@@ -7,14 +7,15 @@ E_pq = p+ q that takes one string to another, or to itself. A pair pq is packed,
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 
 import numpy as np
 from pyscf.fci import cistring
 from scipy import sparse
 
+from lsrpa.reference.opposite_spins import SIGN, TARGET, add_interaction
 from lsrpa.runtime.compiler import kernel
-from lsrpa.runtime.simd import LANES, sum_of_dots
 from lsrpa.runtime.threads import parallel_map, thread_count
 
 #: Up to this many strings, the one-spin Hamiltonian is faster as a dense matrix.
@@ -23,10 +24,8 @@ _DENSE_STRINGS = 4000
 _ROWS_PER_BLOCK = 256
 #: Up to this many determinants, a product is done before threads would have started.
 _SERIAL_UP_TO = 20_000
-#: The columns of PySCF's tables of links. In a table of creators, the first is the orbital.
-_PAIR = 0
-_TARGET = 2
-_SIGN = 3
+#: Unit vectors at a smaller distance differ only by rounding.
+_SAME_VECTOR = 1e-11
 
 
 def string_count(norb: int, nelec: int) -> int:
@@ -57,11 +56,11 @@ def creators(norb: int, nelec: int) -> list[sparse.csr_array]:
     if 0 in shape:
         return [sparse.csr_array(shape)] * norb
     table = cistring.gen_cre_str_index(range(norb), nelec)
-    operators = []
+    operators = []  # the table has the columns of one of links, with the orbital first
     for orbital in range(norb):
         source, link = np.nonzero(table[:, :, 0] == orbital)
-        target = table[source, link, _TARGET]
-        sign = table[source, link, _SIGN].astype(float)
+        target = table[source, link, TARGET]
+        sign = table[source, link, SIGN].astype(float)
         operators.append(sparse.csr_array((sign, (target, source)), shape=shape))
     return operators
 
@@ -96,78 +95,6 @@ def _one_spin_rows(
                 out[row, column] += 0.5 * sign * other_sign * eri[pq, rs]
 
 
-@kernel()
-def aligned_zeros(rows: int, columns: int) -> np.ndarray:
-    """A matrix that starts on a multiple of the vector length, so that no load is split."""
-    buffer = np.zeros(rows * columns + LANES)
-    address = np.int64(buffer.ctypes.data) // buffer.itemsize
-    start = -address % LANES
-    return buffer[start : start + rows * columns].reshape(rows, columns)
-
-
-@kernel(inline="always")
-def _lay_out_links(
-    links: np.ndarray, string: int, eri: np.ndarray, couplings: np.ndarray, sources: np.ndarray
-) -> None:
-    """Give each link of a string a lane: +-(pq|rs) in `couplings`, and its target in `sources`.
-
-    All number operators lead back to the string itself, and share the first lane.
-    """
-    sources[0] = string
-    couplings[:, 0] = 0.0
-    lane = 1
-    for k in range(links.shape[1]):
-        pq, _, target, sign = links[string, k]
-        if target == string:
-            for rs in range(len(eri)):
-                couplings[rs, 0] += eri[pq, rs]
-        else:
-            for rs in range(len(eri)):
-                couplings[rs, lane] = sign * eri[pq, rs]
-            sources[lane] = target
-            lane += 1
-
-
-@kernel(fastmath=True)
-def _add_opposite_spin(
-    ci: np.ndarray,
-    eri: np.ndarray,
-    alpha_links: np.ndarray,
-    beta_links: np.ndarray,
-    beta_signs: np.ndarray,
-    triangle: bool,
-    out: np.ndarray,
-    rows: np.ndarray,
-) -> None:
-    """Add (pq|rs) E^alpha_pq E^beta_rs ci to some `rows` of `out`.
-
-    For each row, the alpha links are laid out along the vector lanes, so that a beta link costs
-    one short dot product.
-
-    Args:
-        beta_links: (strings, links, 2) the pair rs and the string reached.
-        beta_signs: (strings, links).
-        triangle: Whether to add only the lower triangle, with half of its diagonal.
-    """
-    beta_strings = ci.shape[1]
-    # Every string has as many links to other strings as the first, and a lane for its own.
-    nlane = int(np.count_nonzero(alpha_links[0, :, _TARGET])) + 1
-    width = (nlane + LANES - 1) // LANES * LANES
-    couplings = aligned_zeros(len(eri), width)
-    gathered = aligned_zeros(beta_strings, width)
-    sources = np.empty(nlane, np.uint32)
-    for row in rows:
-        _lay_out_links(alpha_links, row, eri, couplings, sources)
-        for column in range(beta_strings):
-            for lane in range(len(sources)):
-                gathered[column, lane] = ci[sources[lane], column]
-        for column in range(row + 1 if triangle else beta_strings):
-            value: float = sum_of_dots(couplings, gathered, beta_links, beta_signs, column)  # type: ignore[call-arg]
-            if triangle and column == row:
-                value /= 2
-            out[row, column] += value
-
-
 class Hamiltonian:
     """The active Hamiltonian of Eq. (33), on determinants with given electron counts.
 
@@ -195,11 +122,11 @@ class Hamiltonian:
         self._pair = np.maximum(lower, lower.T)  # the packed index of pq
 
         self._alpha_links = _links(norb, nalpha)
-        beta_links = _links(norb, nbeta)
+        self._beta_links = _links(norb, nbeta)
         self._alpha = self._one_spin(self._alpha_links)
-        self._beta = self._alpha if nalpha == nbeta else self._one_spin(beta_links)
-        self._beta_links = np.ascontiguousarray(beta_links[:, :, [_PAIR, _TARGET]], dtype=np.uint32)
-        self._beta_signs = np.ascontiguousarray(beta_links[:, :, _SIGN], dtype=float)
+        self._beta = self._alpha if nalpha == nbeta else self._one_spin(self._beta_links)
+        # On a vector with a parity, the terms with pq < rs are the transposes of the others.
+        self._half_eri = np.tril(self._eri) - np.diag(self._eri.diagonal()) / 2
 
     def _one_spin(self, links: np.ndarray) -> np.ndarray | sparse.csr_array:
         """(strings, strings): the terms within one spin, less half of the shift."""
@@ -227,7 +154,7 @@ class Hamiltonian:
         ci = np.require(ci, requirements=["C", "WRITEABLE"])  # or Numba compiles another version
         out = self._alpha @ ci
         if self._nalpha > 0 and self._nbeta > 0:
-            self._add_interaction(ci, out, triangle=parity != 0)
+            self._add_interaction(ci, self._eri if parity == 0 else self._half_eri, out)
         if parity > 0:
             return out + out.T
         if parity < 0:
@@ -235,12 +162,21 @@ class Hamiltonian:
         out += ci @ self._beta
         return out
 
-    def _add_interaction(self, ci: np.ndarray, out: np.ndarray, triangle: bool) -> None:
-        tables = (self._eri, self._alpha_links, self._beta_links, self._beta_signs)
-        add_to_rows = functools.partial(_add_opposite_spin, ci, *tables, triangle, out)
+    def parity_of(self, ci: np.ndarray) -> int:
+        """+1 or -1 if exchanging the spins multiplies a normalised `ci` by that; else 0."""
+        if self._nalpha == self._nbeta:
+            for parity in (1, -1):
+                if np.linalg.norm(ci - parity * ci.T) < _SAME_VECTOR:
+                    return parity
+        return 0
+
+    def _add_interaction(self, ci: np.ndarray, eri: np.ndarray, out: np.ndarray) -> None:
+        def add_to(rows: tuple[int, int]) -> None:
+            add_interaction(ci, eri, self._alpha_links, self._beta_links, out, *rows)
+
         threads = thread_count() if ci.size > _SERIAL_UP_TO else 1
-        # The rows are dealt out in turn, because those of a triangle differ in length.
-        parallel_map(add_to_rows, [np.arange(first, len(ci), threads) for first in range(threads)])
+        edges = [len(ci) * share // threads for share in range(threads + 1)]
+        parallel_map(add_to, itertools.pairwise(edges))
 
     def spin_free_diagonal(self) -> np.ndarray:
         """An approximate diagonal (alpha strings, beta strings).

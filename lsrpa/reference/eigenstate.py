@@ -9,6 +9,7 @@ import numpy as np
 
 from lsrpa.errors import InputError, in_words
 from lsrpa.reference.determinants import Hamiltonian, spin_squared
+from lsrpa.runtime.threads import same_workers
 
 #: A vector whose residual of S^2 is larger is a mixture of states, and not one loosely converged.
 _MIXED_SPIN = 0.2
@@ -38,6 +39,7 @@ def _spin_eigenvalues(norb: int, nalpha: int, nbeta: int) -> dict[int, float]:
     return {spin: spin * (spin + 2) / 4 for spin in spins}
 
 
+@same_workers()
 def purify_spin(ci: np.ndarray, norb: int, nalpha: int, nbeta: int) -> tuple[np.ndarray, int]:
     """Project a vector on the total spin that it nearly has, with Lowdin's projector.
 
@@ -81,6 +83,12 @@ def _orthonormalise(vector: np.ndarray, basis: np.ndarray) -> None:
         vector /= np.linalg.norm(vector)
 
 
+def _with_parity(ci: np.ndarray, parity: int) -> np.ndarray:
+    """The part of `ci` that is `parity` times its transpose; all of it if `parity` is 0."""
+    return ci if parity == 0 else (ci + parity * ci.T) / 2
+
+
+@same_workers()  # between the products, the idle threads of BLAS would spin
 def tighten(hamiltonian: Hamiltonian, ci: np.ndarray) -> tuple[np.ndarray, float]:
     """Converge the eigenvector next to `ci`, by Davidson steps that follow the overlap with it.
 
@@ -98,13 +106,20 @@ def tighten(hamiltonian: Hamiltonian, ci: np.ndarray) -> tuple[np.ndarray, float
     preconditioner = 1 / (diagonal - diagonal.min() + _LEVEL_SHIFT)
     basis = np.empty((_SUBSPACE, ci.size))
     images = np.empty((_SUBSPACE, ci.size))
+    parity = hamiltonian.parity_of(ci)
+    ci = _with_parity(ci, parity)
     basis[0] = ci.ravel()
-    images[0] = hamiltonian(ci).ravel()
+    images[0] = hamiltonian(ci, parity).ravel()
     size = 1
+    projected = np.zeros((_SUBSPACE, _SUBSPACE))  # H in the subspace; the lower triangle counts
+    along_ci = np.zeros(_SUBSPACE)  # each basis vector's overlap with `ci`
     target = _RESIDUAL * max(1.0, abs(basis[0] @ images[0]) / _LARGE_ENERGY)
     for _ in range(_MAX_STEPS):
-        energies, vectors = np.linalg.eigh(basis[:size] @ images[:size].T)
-        overlaps = (basis[:size] @ ci.ravel()) @ vectors
+        newest = size - 1
+        projected[newest, :size] = basis[:size] @ images[newest]
+        along_ci[newest] = basis[newest] @ ci.ravel()
+        energies, vectors = np.linalg.eigh(projected[:size, :size])
+        overlaps = along_ci[:size] @ vectors
         root = np.abs(overlaps).argmax()
         energy = float(energies[root])
         state = vectors[:, root] @ basis[:size]
@@ -117,10 +132,12 @@ def tighten(hamiltonian: Hamiltonian, ci: np.ndarray) -> tuple[np.ndarray, float
             kept = vectors[:, nearest].T
             basis[:size] = kept @ basis
             images[:size] = kept @ images
-        step = residual * preconditioner
+            projected[:size, :size] = basis[:size] @ images[:size].T
+            along_ci[:size] = overlaps[nearest]
+        step = _with_parity((residual * preconditioner).reshape(ci.shape), parity).ravel()
         _orthonormalise(step, basis[:size])
         basis[size] = step
-        images[size] = hamiltonian(step.reshape(ci.shape)).ravel()
+        images[size] = hamiltonian(step.reshape(ci.shape), parity).ravel()
         size += 1
     raise InputError(
         "The CAS state cannot be converged tightly: it is nearly degenerate with another state "

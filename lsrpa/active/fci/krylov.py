@@ -5,18 +5,23 @@ Vectors are rows. A vector is "used" once H has been applied to it, and "pending
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from lsrpa.active.model import DEGENERATE, Sensitivity, Spectrum
 from lsrpa.runtime.scratch import PanelStore
+from lsrpa.runtime.threads import parallel_map
+
+T = TypeVar("T")
 
 #: A direction with a smaller norm is rounding noise, or the last of the CI vector's error.
 _DEFLATED = 3e-10
 #: Unit vectors whose overlap has no smaller eigenvalue can be orthonormalised without loss.
 _WELL_CONDITIONED = 0.01
-#: Determinants updated at a time, so that no temporary has the size of a block of vectors.
+#: Determinants in one thread's task. No temporary then has the size of a block of vectors.
 _STRIP = 8192
 #: A state whose squared residues add up to less is dropped.
 _NO_WEIGHT = 1e-16
@@ -61,13 +66,33 @@ class RitzBlock:
         return np.zeros(len(self.leakage))
 
 
+def _in_strips(task: Callable[[slice], T], vectors: np.ndarray) -> list[T]:
+    """Run `task` on the threads, for each strip of the determinants of `vectors`."""
+    strips = [slice(start, start + _STRIP) for start in range(0, max(vectors.shape[1], 1), _STRIP)]
+    return parallel_map(task, strips)
+
+
+def _overlaps(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """``vectors @ others.T``."""
+    return np.sum(_in_strips(lambda strip: vectors[:, strip] @ others[:, strip].T, vectors), axis=0)
+
+
+def _combinations(coefficients: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """``coefficients.T @ vectors``."""
+    out = np.empty((coefficients.shape[1], vectors.shape[1]))
+    _in_strips(lambda strip: np.matmul(coefficients.T, vectors[:, strip], out=out[:, strip]), out)
+    return out
+
+
 def _remove_block(block: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Project an orthonormal `block` out of `vectors`, in place, and return their overlaps."""
-    overlaps = vectors @ block.T
+    overlaps = _overlaps(vectors, block)
+
+    def subtract(strip: slice) -> None:
+        vectors[:, strip] -= overlaps @ block[:, strip]
+
     if len(block):
-        for start in range(0, vectors.shape[1], _STRIP):
-            strip = slice(start, start + _STRIP)
-            vectors[:, strip] -= overlaps @ block[:, strip]
+        _in_strips(subtract, vectors)
     return overlaps
 
 
@@ -113,11 +138,11 @@ class KrylovBasis:
         coefficients = np.eye(len(vectors))
         normalised = False
         while len(vectors):
-            values, rotation = np.linalg.eigh(vectors @ vectors.T)
+            values, rotation = np.linalg.eigh(_overlaps(vectors, vectors))
             if normalised and values[0] > _WELL_CONDITIONED:
                 norms = np.sqrt(values)
-                return coefficients @ rotation * norms, (rotation / norms).T @ vectors
-            vectors = rotation.T @ vectors
+                return coefficients @ rotation * norms, _combinations(rotation / norms, vectors)
+            vectors = _combinations(rotation, vectors)
             coefficients = coefficients @ rotation
             norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
             keep = norms * np.linalg.norm(coefficients, axis=0) > _DEFLATED
@@ -148,7 +173,7 @@ class KrylovBasis:
         """Rotate the pending vectors to the columns of `rotation`, and choose the first `count`."""
         if count:
             nused = self._hamiltonian.shape[1]
-            self.pending = rotation.T @ self.pending
+            self.pending = _combinations(rotation, self.pending)
             self._hamiltonian[nused:] = rotation.T @ self._hamiltonian[nused:]
             self.chosen = count
 

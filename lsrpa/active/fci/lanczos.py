@@ -62,6 +62,12 @@ class _Packing:
         matrix.reshape(-1)[self._index] = vector * self._unscale
 
 
+def _with_exact_zeros(space: ActiveSpace) -> np.ndarray:
+    """The integrals (pq|rs), less the noise in those that symmetry forbids. Zeros cost no work."""
+    pair_irreps = (space.irreps[:, None] ^ space.irreps)[np.tril_indices(len(space))]
+    return np.where(pair_irreps[:, None] == pair_irreps, space.eri, 0.0)
+
+
 class Lanczos:
     """The growing bases of one sector.
 
@@ -74,7 +80,9 @@ class Lanczos:
     def __init__(self, space: ActiveSpace, sector: Sector, context: Context) -> None:
         self._sector = sector
         self._context = context
-        self._hamiltonian = Hamiltonian(space.h1, space.eri, *sector.nelec, shift=space.energy)
+        self._hamiltonian = Hamiltonian(
+            space.h1, _with_exact_zeros(space), *sector.nelec, shift=space.energy
+        )
         labels = determinant_irreps(space.irreps, *sector.nelec) ^ np.uint8(space.irrep)
         self._ci_shape = labels.shape
         self._worth_threads = labels.size > _SERIAL_UP_TO
@@ -132,9 +140,14 @@ class Lanczos:
         count = max(basis.chosen for basis in self._bases.values())
         with self._context.progress("active-space spectra", count) as bar:
             parallel_map(multiply, range(count), worth_it=self._worth_threads)
-        for irrep, basis in self._bases.items():
-            basis.advance(images.pop(irrep))
-        return [basis.ritz() for basis in self._bases.values()]
+
+        def advance(irrep: int) -> RitzBlock:
+            self._bases[irrep].advance(images.pop(irrep))
+            return self._bases[irrep].ritz()
+
+        # With fewer irreps than threads, the threads share the strips of each instead.
+        one_each = self._worth_threads and len(self._bases) >= thread_count()
+        return parallel_map(advance, self._bases, worth_it=one_each)
 
     def converge(self, sensitivity: Sensitivity, tol: float, settle: bool) -> list[RitzBlock]:
         """Take steps until the spectrum is deep enough, and return that of each irrep.

@@ -14,6 +14,7 @@ from lsrpa.active.model import Sensitivity, Spectrum
 from lsrpa.active.protocol import Spectra, SpectrumSource
 from lsrpa.reference.model import ActiveSpace
 from lsrpa.runtime.context import Context
+from lsrpa.runtime.threads import same_workers
 
 _ONE_ELECTRON = ("particle", "hole")
 _NEUTRAL = ("density", "singlet", "triplet")
@@ -74,8 +75,9 @@ class SpectrumLibrary(SpectrumSource):
 
     def _one_step(self, name: str, context: Context) -> Blocks:
         blocks = []
-        for sector in sectors(self._space, name):
-            blocks += Lanczos(self._space, sector, context).step()
+        with same_workers():
+            for sector in sectors(self._space, name):
+                blocks += Lanczos(self._space, sector, context).step()
         return tuple(blocks)
 
     def _solve_all(self, wanted: dict[str, Sensitivity], tol: float, context: Context) -> Solved:
@@ -93,9 +95,10 @@ class SpectrumLibrary(SpectrumSource):
             return self._solved[name]
         parts = sectors(self._space, name)
         blocks = []
-        for sector in parts:
-            lanczos = Lanczos(self._space, sector, context)
-            blocks += lanczos.converge(sensitivity, tol / len(parts), settle=name in _NEUTRAL)
+        with same_workers():  # between the steps, the idle threads of BLAS would spin
+            for sector in parts:
+                lanczos = Lanczos(self._space, sector, context)
+                blocks += lanczos.converge(sensitivity, tol / len(parts), settle=name in _NEUTRAL)
         return tuple(blocks)
 
     def _join(self, name: str, blocks: Blocks) -> Spectrum:

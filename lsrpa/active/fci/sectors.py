@@ -66,7 +66,7 @@ def _change_rows(ci: np.ndarray, norb: int, nelec: int, orbital: int, change: in
 def _excite_rows(ci: np.ndarray, norb: int, nelec: int, x: int, y: int) -> np.ndarray:
     """x+ y in the strings, of `nelec` electrons, that index the rows."""
     create = creators(norb, nelec - 1)
-    return (create[x] @ create[y].T) @ ci
+    return create[x] @ (create[y].T @ ci)
 
 
 def _change_alpha(space: ActiveSpace, change: int, x: int) -> np.ndarray:
