@@ -1,5 +1,6 @@
 """The fast route to the reference, against PySCF's plain driver. Small molecules stand in."""
 
+import inspect
 import os
 import pickle
 import pty
@@ -13,7 +14,7 @@ from pyscf import dft, mcscf, scf
 
 import lsrpa
 from lsrpa.integrals.mean_field import equipment, fast_fit, fast_xc
-from lsrpa.setup import defect_correction
+from lsrpa.setup import scf_model
 from tests.commands import lsrpa as command
 from tests.commands import spawn
 from tests.systems import WATER, converged, molecule
@@ -33,6 +34,10 @@ MAKERS = {
     "iron complex": lambda: scf.ROHF(molecule(IRON, spin=4, symmetry="D2h")).set(
         irrep_nelec=IRON_STATE
     ),
+    "fitted UHF radical": lambda: scf.UHF(molecule(METHYL, spin=1)).density_fit(),
+    "fitted iron complex": lambda: MAKERS["iron complex"]().density_fit("def2-universal-jkfit"),
+    "fitted stretched water": lambda: MAKERS["stretched water"]().density_fit(),
+    "a model that cannot fit exchange": lambda: scf.RHF(molecule("H 0 0 0; Br 0 0 1.4", "cc-pvdz")),
     "fitted X2C": lambda: scf.RHF(molecule(WATER)).density_fit().x2c(),
     "Coulomb fit only": lambda: scf.RHF(molecule(WATER)).density_fit(only_dfj=True),
     "level shift": lambda: scf.RHF(molecule(WATER)).set(level_shift=0.3),
@@ -94,7 +99,7 @@ def count_calls(monkeypatch, owner, name):
     return calls
 
 
-@pytest.mark.parametrize("kind", ["RHF", "ROHF radical", "PBE", "fitted UKS hybrid"])
+@pytest.mark.parametrize("kind", ["RHF", "ROHF radical", "PBE", "fitted UKS hybrid", "fitted X2C"])
 def test_few_true_builds_and_none_again_for_rpa(fast, monkeypatch, kind):
     fast()
     monkeypatch.setattr(scf.hf.SCF, "_is_mem_enough", lambda self: False)
@@ -121,7 +126,8 @@ def test_the_copy_is_a_plain_pyscf_object(fast):
     fast()
     own = tight(MAKERS["PBE"]())
     copy = lsrpa.run_reference(own)
-    assert set(vars(copy)) - set(vars(own.run())) == {"_lsrpa_handover"}
+    assert [name for name, value in vars(copy).items() if inspect.ismethod(value)] == []
+    assert copy.callback is None
     assert type(copy._numint) is type(own._numint)
     assert pickle.loads(pickle.dumps(copy)).e_tot == copy.e_tot
 
@@ -129,7 +135,7 @@ def test_the_copy_is_a_plain_pyscf_object(fast):
 def test_a_useless_model_costs_only_time(fast, monkeypatch):
     expected = converged(MAKERS["PBE"]()).e_tot
     fast()
-    monkeypatch.setattr(defect_correction, "_COARSE_GRID", (3, 6))
+    monkeypatch.setattr(scf_model, "_COARSE_GRID", (3, 6))
     assert lsrpa.run_reference(tight(MAKERS["PBE"]())).e_tot == pytest.approx(expected, abs=1e-9)
 
 
