@@ -14,11 +14,14 @@ from lsrpa.integrals.compiled import three_centre
 from lsrpa.integrals.compiled.gather import gather_symmetric
 from lsrpa.integrals.compiled.shell_pairs import ShellPairs
 from lsrpa.integrals.metric import Metric
-from lsrpa.runtime.threads import parallel_map, thread_count
+from lsrpa.runtime.threads import limit, parallel_map, thread_count
 from lsrpa.runtime.workspace import Workspace
 
 #: Up to this many basis functions, libcint is done before the vectorised code is set up.
 VECTORISE_ABOVE = 90
+#: Up to this many auxiliary functions, LAPACK's threads gain less on a Cholesky factor than they
+#: cost by spinning afterwards.
+SERIAL_FACTORS_UP_TO = 1500
 #: Auxiliary functions whose integrals a thread holds while it sums over them.
 _CONTRACTED_AT_ONCE = 24
 
@@ -126,7 +129,9 @@ class FittedSource:
     def __init__(self, mol: Any, auxmol: Any) -> None:
         self._mol = mol
         self._auxmol = auxmol
-        metric = Metric(auxmol.intor("int2c2e", hermi=1))
+        coulomb = auxmol.intor("int2c2e", hermi=1)
+        with limit(thread_count() if len(coulomb) > SERIAL_FACTORS_UP_TO else 1):
+            metric = Metric(coulomb)
         self._kept = metric.kept
         self.metric: Metric | None = metric
         self.nao = mol.nao

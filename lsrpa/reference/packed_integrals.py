@@ -172,7 +172,8 @@ def over_orbitals(eri: np.ndarray, coeff: np.ndarray) -> np.ndarray:
     nao, norb = coeff.shape
     orbitals = np.array(coeff.T, dtype=float, order="C")
     task = functools.partial(_three_quarters, eri, orbitals)
-    by_mu = parallel_map(task, range(nao), worth_it=nao > _SERIAL_UP_TO)
+    # Largest first: the threads then end together, and later work arrays fit in earlier ones.
+    by_mu = parallel_map(task, reversed(range(nao)), worth_it=nao > _SERIAL_UP_TO)[::-1]
     x, y = np.tril_indices(norb)
     transformed = np.tensordot(orbitals, by_mu, axes=1)[:, :, x, y]
     triangle = transformed[x, y] + transformed[y, x]

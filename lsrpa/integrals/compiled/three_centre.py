@@ -173,12 +173,18 @@ def _add_expanded(
 
 
 @_inlined
+def _clear(rows: np.ndarray) -> None:
+    for k in range(0, rows.size, vectors.lanes(rows)):
+        vectors.store(rows, k, vectors.zeros(rows))
+
+
+@_inlined
 def _aligned_rows(count: int, like: np.ndarray) -> np.ndarray:
     return vectors.aligned(like, count * LANES // vectors.lanes(like)).reshape(count, LANES)
 
 
 @_compiled
-def _add_class(
+def _compute_class(
     first_rows: np.ndarray,
     geometry: np.ndarray,
     terms: np.ndarray,
@@ -192,7 +198,7 @@ def _add_class(
     table: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the integrals of one class of shell pairs with auxiliary primitives of one l.
+    """Write the integrals of one class of shell pairs with auxiliary primitives of one l.
 
     The first four arguments are those of a `PairClass`, and `recursion`, `contraction` and
     `coefficients` those of a `Program`.
@@ -209,6 +215,12 @@ def _add_class(
     work = _aligned_rows(highest_order + 1 + len(recursion), out)
     field = _aligned_rows(ncomponent * nhermite, out)
     for step in range(len(geometry)):
+        if step == 0 or first_rows[step] != first_rows[step - 1]:
+            # A new group. Clearing its rows only now leaves them in the cache for its steps.
+            stop = first_rows[step] + terms[-1, 0] + 1
+            for function in functions:
+                for m in range(ncomponent):
+                    _clear(out[function + m, first_rows[step] : stop])
         for c in range(len(primitives)):
             _start_recursion(geometry[step], primitives[c], highest_order, table, lanes, work)
             _recur(recursion, highest_order + 1, lanes, work)
@@ -264,7 +276,7 @@ class ThreeCentre:
 
     def compute(self, first: int, stop: int, out: np.ndarray) -> None:
         """Fill `out` (functions, length) for the auxiliary shells from `first` up to `stop`."""
-        out[...] = 0
+        out[:, :LANES] = 0  # the row of the pairs that were screened out
         in_range = (self._shells >= first) & (self._shells < stop)
         for degree in np.unique(self._degrees[in_range]).tolist():
             members = in_range & (self._degrees == degree)
@@ -273,7 +285,7 @@ class ThreeCentre:
             for pairs in self._classes:
                 program = hermite.program(pairs.degree, degree)
                 nhermite = math.comb(pairs.degree + 3, 3)  # the orders tuv up to the degree
-                _add_class(
+                _compute_class(
                     pairs.first_rows,
                     pairs.geometry,
                     pairs.terms,

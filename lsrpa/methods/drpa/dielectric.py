@@ -11,11 +11,13 @@ with each other. Pi is their polarisability, and W is the screening that P gives
 
 from __future__ import annotations
 
+import ctypes
 from dataclasses import dataclass
 
 import numpy as np
+from numba.extending import get_cython_function_address
 from scipy import linalg
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, cython_lapack, lapack
 
 from lsrpa.errors import InputError, option
 from lsrpa.integrals.metric import Metric
@@ -25,6 +27,7 @@ from lsrpa.runtime.threads import limit
 
 #: Units of EPSILON allowed to each pivot of V + P, before the metric magnifies them. Empirical.
 _ROUNDINGS = 4
+_FIVE_POINTERS = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)
 
 
 @dataclass(frozen=True)
@@ -118,8 +121,25 @@ def _in_orthonormal_basis(matrix: np.ndarray, metric: Metric | None) -> tuple[fl
     return unit_log_determinant(factor, diagonal), factor
 
 
+def _factorise(matrix: np.ndarray) -> tuple[np.ndarray, int]:
+    """LAPACK's Cholesky factor, in the lower triangle of `matrix` if it is column-major, and info.
+
+    SciPy's wrapper holds the interpreter's lock, so its routine is called directly if it has the
+    usual integers.
+    """
+    if "(char *, int *," not in repr(cython_lapack.__pyx_capi__["dpotrf"]):
+        return lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+    dpotrf = _FIVE_POINTERS(get_cython_function_address(cython_lapack.__name__, "dpotrf"))
+    factor = np.asfortranarray(matrix, dtype=float)
+    size = ctypes.byref(ctypes.c_int(len(factor)))
+    stride = ctypes.byref(ctypes.c_int(max(len(factor), 1)))
+    info = ctypes.c_int(0)
+    dpotrf(b"L", size, factor.ctypes.data, stride, ctypes.byref(info))
+    return factor, info.value
+
+
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
-    factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+    factor, failed = _factorise(matrix)
     if failed:
         raise InputError(
             "The auxiliary basis is too close to linear dependence for this calculation. "

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from lsrpa.integrals.sources import SERIAL_FACTORS_UP_TO
 from lsrpa.methods.drpa.binning import Binning
 from lsrpa.methods.drpa.dielectric import Value
 from lsrpa.methods.drpa.polarisability_pi0 import Polarisability, working_memory
 from lsrpa.methods.error_model.probes import Transitions
 from lsrpa.runtime.context import Context
+from lsrpa.runtime.threads import parallel_map, thread_count
+
+#: Bytes that a thread takes for each element of P at one frequency: P, and half as much to spare.
+_BYTES_PER_ELEMENT = 12
 
 
 def split_into_passes(
@@ -68,6 +74,8 @@ def evaluate_in_turn(
         context: The ranks and the progress bar.
     """
     processes = context.processes
+    if _fit_side_by_side(naux, count, context):
+        return _evaluate_on_threads(polarisability, count, naux, integrand, context)
     matrix = np.zeros((naux, naux), order="F")
     mine = []
     with context.progress("frequencies", count) as bar:
@@ -80,3 +88,32 @@ def evaluate_in_turn(
             bar.update(len(turn))
     by_rank = processes.from_each(lambda: mine)
     return [by_rank[point % processes.size][point // processes.size] for point in range(count)]
+
+
+def _fit_side_by_side(naux: int, count: int, context: Context) -> bool:
+    """Whether each thread should take frequencies of its own, and has the memory for that."""
+    if context.processes.size > 1 or naux > SERIAL_FACTORS_UP_TO:
+        return False
+    return min(count, thread_count()) * _BYTES_PER_ELEMENT * naux**2 < context.budget.available()
+
+
+def _evaluate_on_threads(
+    polarisability: Polarisability,
+    count: int,
+    naux: int,
+    integrand: Callable[[int, np.ndarray], Value],
+    context: Context,
+) -> list[Value]:
+    """As `evaluate_in_turn`, on one rank."""
+    matrices = threading.local()
+
+    def evaluate(point: int) -> Value:
+        if not hasattr(matrices, "own"):
+            matrices.own = np.zeros((naux, naux), order="F")
+        polarisability.gather(point, 0, matrices.own)
+        value = integrand(point, matrices.own)
+        bar.update()
+        return value
+
+    with context.progress("frequencies", count) as bar:
+        return parallel_map(evaluate, range(count))

@@ -115,7 +115,7 @@ class Polarisability:
         )
         parallel_map(
             lambda tile: update.add_to(self._data, tile.start, tile.rows, tile.columns),
-            self._own_tiles,
+            sorted(self._own_tiles, key=lambda tile: tile.rows == tile.columns),  # cheapest last
         )
 
     def gather(self, k: int, target: int, out: np.ndarray) -> None:
