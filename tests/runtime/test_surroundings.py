@@ -20,7 +20,7 @@ from lsrpa.runtime import cgroups, threads
 from lsrpa.runtime.memory import MB, Budget
 from lsrpa.runtime.processes import Processes
 from tests.commands import spawn
-from tests.systems import cas, hf
+from tests.systems import cas, hf, stretched_water
 
 ROOT = Path(__file__).parents[2]
 
@@ -122,7 +122,7 @@ def without_openmp(monkeypatch):
 
 
 def test_pyscf_without_openmp_runs_on_threads_and_in_silence(request, monkeypatch):
-    reference = cas(4, 4)
+    reference = cas(4, 4, stretched_water(1.8))
     expected = lsrpa.RPA(reference).kernel()
     request.getfixturevalue("without_openmp")
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
@@ -192,7 +192,7 @@ def test_the_thread_owner_does_not_load_numba():
 
 FORKED = """
 import multiprocessing, lsrpa
-from tests.systems import cas
+from tests.systems import cas, stretched_water
 def energy(method): return lsrpa.RPA(cas(4, 4), method).kernel()
 methods = ["drpa", "rpax", "pprpa", "sosex"]
 in_parent = list(map(energy, methods))
