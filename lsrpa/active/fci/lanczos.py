@@ -140,14 +140,9 @@ class Lanczos:
         count = max(basis.chosen for basis in self._bases.values())
         with self._context.progress("active-space spectra", count) as bar:
             parallel_map(multiply, range(count), worth_it=self._worth_threads)
-
-        def advance(irrep: int) -> RitzBlock:
-            self._bases[irrep].advance(images.pop(irrep))
-            return self._bases[irrep].ritz()
-
-        # With fewer irreps than threads, the threads share the strips of each instead.
-        one_each = self._worth_threads and len(self._bases) >= thread_count()
-        return parallel_map(advance, self._bases, worth_it=one_each)
+        for irrep, basis in self._bases.items():
+            basis.advance(images.pop(irrep))
+        return [basis.ritz() for basis in self._bases.values()]
 
     def converge(self, sensitivity: Sensitivity, tol: float, settle: bool) -> list[RitzBlock]:
         """Take steps until the spectrum is deep enough, and return that of each irrep.
