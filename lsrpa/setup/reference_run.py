@@ -11,7 +11,7 @@ import numpy as np
 
 from lsrpa.driver.options import Options
 from lsrpa.errors import InputError, in_words
-from lsrpa.integrals.mean_field.equipment import equipped_to_run
+from lsrpa.integrals.mean_field.equipment import drop_factors, equipped_to_run
 from lsrpa.io.fcidump import Hamiltonian
 from lsrpa.io.inputs import Input, read_input
 from lsrpa.io.wavefunction import Wavefunction
@@ -146,6 +146,7 @@ class ReferenceRun:
             return
         if resident() > min(_CROWDED * limit * MB, self._most_held):
             self.mf._eri = None
+            drop_factors(self.mf)
             if hasattr(self.mf, "with_df"):
                 self.mf.with_df.reset()
 

@@ -78,7 +78,7 @@ def test_same_state_and_energies_as_pyscf(fast, kind):
 
 @pytest.mark.parametrize("kind", [mcscf.CASSCF, mcscf.CASCI])
 @pytest.mark.parametrize("fitted", [False, True])
-def test_active_spaces(fast, kind, fitted):
+def test_active_spaces(fast, monkeypatch, kind, fitted):
     def mean_field():
         mf = scf.RHF(molecule("N 0 0 0; N 0 0 1.3", symmetry="D2h"))
         return tight(mf.density_fit() if fitted else mf)
@@ -89,6 +89,11 @@ def test_active_spaces(fast, kind, fitted):
     expected = lsrpa.RPA(active_space(converged(mean_field())).run()).run()
     fast()
     copy = lsrpa.run_reference(active_space(mean_field()))
+    with monkeypatch.context() as patch:  # the run has handed on its factors
+        patch.setattr(fast_fit, "OwnFactors", None)
+        patch.setattr(fast_fit, "DirectJK", None)
+        assert lsrpa.RPA(copy).run().e_tot == pytest.approx(expected.e_tot, abs=3e-6)
+    equipment.drop_factors(copy._scf)
     assert lsrpa.RPA(copy).run().e_tot == pytest.approx(expected.e_tot, abs=3e-6)
     assert not isinstance(getattr(copy, "with_df", None), fast_fit.FastFit)
 

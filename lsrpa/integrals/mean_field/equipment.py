@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import df, lib, scf
 
 from lsrpa.integrals.mean_field.exact_jk import IncrementalJK
-from lsrpa.integrals.mean_field.fast_fit import FastFit
+from lsrpa.integrals.mean_field.fast_fit import FastFit, KeptFactors
 from lsrpa.integrals.mean_field.memo import Memo
 from lsrpa.reference.objects import is_cas, is_kohn_sham, mean_field
 
@@ -23,11 +23,15 @@ _EXACT_BUILDERS = (scf.hf.RHF.get_jk, scf.uhf.UHF.get_jk)
 
 @dataclass
 class Handover:
-    """The last matrices of an SCF run. Each is used only for its own density, basis and grid."""
+    """The last matrices of an SCF run. Each is used only for its own density, basis and grid.
+
+    After a CAS run it holds the fit's factors too, since the active density is refined later.
+    """
 
     exact: Memo = field(default_factory=Memo)
     fitted: Memo = field(default_factory=Memo)
     xc: Memo = field(default_factory=Memo)
+    factors: KeptFactors = field(default_factory=dict)
     scratch: str | None = None  # the folder of the stage at work
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -35,7 +39,7 @@ class Handover:
 
     def copy(self) -> Handover:
         """One that can be changed without changing this."""
-        return Handover(self.exact.copy(), self.fitted.copy(), self.xc.copy())
+        return Handover(self.exact.copy(), self.fitted.copy(), self.xc.copy(), dict(self.factors))
 
 
 def is_worthwhile(mf: Any) -> bool:
@@ -46,6 +50,13 @@ def is_worthwhile(mf: Any) -> bool:
 def handover_of(mf: Any) -> Handover | None:
     """That of an SCF object that is or has been equipped; None for any other."""
     return getattr(mf, "_lsrpa_handover", None)
+
+
+def drop_factors(mf: Any) -> None:
+    """Free the fit's factors that an SCF object holds, if it holds any."""
+    handover = handover_of(mf)
+    if handover is not None:
+        handover.factors = {}
 
 
 def computes_exact_integrals(mf: Any) -> bool:
@@ -79,12 +90,16 @@ def _lending(reference: Any, scratch: str | None, expected: np.ndarray | None) -
     handover = mf._lsrpa_handover = (handover_of(mf) or Handover()).copy()
     handover.scratch = scratch
     with ExitStack() as stack:
+        if not is_cas(reference):
+            stack.callback(handover.factors.clear)
         fits: dict[int, FastFit] = {}  # a CAS object mostly shares the fit of its SCF object
         for owner in (mf, reference):
             plain = getattr(owner, "with_df", None)
             if _is_plain_fit(plain):
                 if id(plain) not in fits:
-                    fits[id(plain)] = FastFit(plain, scratch, handover.fitted, expected)
+                    fits[id(plain)] = FastFit(
+                        plain, scratch, handover.fitted, expected, handover.factors
+                    )
                 stack.enter_context(lib.temporary_env(owner, with_df=fits[id(plain)]))
         if is_kohn_sham(mf):
             stack.enter_context(lib.temporary_env(mf, _numint=fast_xc(mf, handover.xc)))

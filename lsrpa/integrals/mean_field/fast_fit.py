@@ -16,6 +16,9 @@ from lsrpa.integrals.mean_field.stored_factors import OwnFactors, PyscfFactors
 from lsrpa.reference.objects import silence
 from lsrpa.runtime.memory import MB, Budget
 
+#: Factors by the fingerprints of their two bases.
+KeptFactors = dict[tuple[str, str], OwnFactors]
+
 
 class FastFit(df.DF):
     """The same fit as `plain`, a `df.DF` object that is not changed.
@@ -26,6 +29,7 @@ class FastFit(df.DF):
         memo: The last J and K in double precision, perhaps from an earlier stage.
         expected: None if many builds will follow, so that storing the factors pays. Otherwise
             the active orbitals (nao, n) of the few that will. n may be zero.
+        kept: Factors from an earlier stage. Those that this object builds replace them.
 
     Attributes:
         single: Whether exchange may be found in single precision, as early SCF cycles allow.
@@ -34,7 +38,12 @@ class FastFit(df.DF):
     _keys = frozenset({"single"})
 
     def __init__(
-        self, plain: Any, scratch: str | None, memo: Memo, expected: np.ndarray | None = None
+        self,
+        plain: Any,
+        scratch: str | None,
+        memo: Memo,
+        expected: np.ndarray | None = None,
+        kept: KeptFactors | None = None,
     ) -> None:
         self.__dict__.update(vars(plain))
         self.single = False
@@ -43,12 +52,13 @@ class FastFit(df.DF):
         self._scratch = scratch
         self._memo = memo
         self._expected = expected
-        self._factors: OwnFactors | PyscfFactors | None = None
+        self._kept = {} if kept is None else kept
         self._from_factors: FactorJK | None = None
         self._direct: DirectJK | None = None
         if self._cderi is None:  # as in PySCF's `build`, a left-over `auxmol` does not count
             with silence():
                 self.auxmol = df.make_auxmol(self.mol, self.auxbasis)
+        self._factors: OwnFactors | PyscfFactors | None = self._kept.get(self._key())
 
     def for_another_fit(self, plain: Any) -> FastFit:
         """A stand-in for another `df.DF` object, for the same use as this one."""
@@ -65,8 +75,10 @@ class FastFit(df.DF):
         if self._factors is None and self._cderi is not None:
             self._factors = PyscfFactors(self._plain)
         elif self._factors is None:
+            self._kept.clear()  # they are of another geometry or basis
             budget = Budget(self.max_memory * MB)
             self._factors = OwnFactors(self.mol, self.auxmol, budget, self._scratch)
+            self._kept[self._key()] = self._factors
         return self._factors
 
     def _direct_builder(self) -> DirectJK | None:
