@@ -22,7 +22,7 @@ from pyscf.fci import cistring, direct_spin0, direct_spin1
 from benchmarks import molecules
 from benchmarks.measure import Record, has_avx2
 from lsrpa.active import kernels
-from lsrpa.integrals.compiled.gather import gather, gather_symmetric
+from lsrpa.integrals.compiled.gather import gather_symmetric
 from lsrpa.integrals.compiled.shell_pairs import ShellPairs
 from lsrpa.integrals.compiled.three_centre import ThreeCentre
 from lsrpa.integrals.sources import Libcint
@@ -193,12 +193,6 @@ def _unpack(name: str, atoms: molecules.Atoms) -> Contest:
     return _look_up(gather_symmetric, f"{name}: {len(index)} functions", index)
 
 
-def _sort(transitions: int) -> Contest:
-    """Put one P's transitions in order of energy."""
-    order = np.random.default_rng(0).permutation(transitions).astype(np.uint32)
-    return _look_up(gather, f"{transitions} transitions", order)
-
-
 def _look_up(kernel: Callable[..., None], size: str, index: np.ndarray) -> Contest:
     wide_index = index.astype(np.intp)  # or NumPy would convert it on each call
     values = _random(int(index.max()) + 1)
@@ -345,7 +339,6 @@ def contests() -> Iterator[Contest]:
     yield _active_integrals(nao=180, nactive=10)
     yield _unpack("tetracene", molecules.acene(4))
     yield _unpack("22 waters", molecules.water_cluster(22))
-    yield _sort(transitions=17204)
     yield _pole_integrals(nactive=10, naux=672, ninactive=170, states=2048)
     yield _second_order_sum(nparticle=250)
     yield _rank_updates(tile=320, nbin=8, width=256, rank=1, dtype=np.float64)

@@ -215,7 +215,9 @@ def _mpi_table(mpi: Record) -> str:
 
 
 def tables(records: Record) -> str:
-    sections = {"Against peers": _race_table(records), "Whole commands": _command_table(records)}
+    sections = {"Against peers": _race_table(records)}
+    if any("command" in record for record in records.values()):
+        sections["Whole commands"] = _command_table(records)
     builders = {
         "grids": _grids_table,
         "kernels": _kernels_table,

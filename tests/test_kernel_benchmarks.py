@@ -12,7 +12,6 @@ SMALL = {
     "symmetric CI product": lambda: kernels._ci_product(4, parity=1),
     "mean field": lambda: kernels._mean_field(7),
     "active integrals": lambda: kernels._active_integrals(7, 3),
-    "sorting": lambda: kernels._sort(9),
     "unpacking": lambda: kernels._unpack("water", water_cluster(1)),
     "pole integrals": lambda: kernels._pole_integrals(3, 5, 4, 9),
     "second order": lambda: kernels._second_order_sum(5),

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsrpa.integrals.compiled.gather import gather
 from lsrpa.integrals.factors import Factors
 from lsrpa.integrals.metric import Metric
 from lsrpa.integrals.sources import Source
@@ -90,7 +89,7 @@ class _Builder:
         self._nactive = nactive
         self._workspace = Workspace()
         gaps = np.concatenate([_gaps(orbitals) for orbitals in self._sets])
-        self._order = np.argsort(gaps, kind="stable").astype(np.uint32)
+        self._order = np.argsort(gaps, kind="stable")
         self._width = panel_width(len(gaps))
 
         share = context.processes.share(naux)
@@ -123,7 +122,7 @@ class _Builder:
     def _place_in_panels(self, row: int, unsorted: np.ndarray) -> None:
         by_energy = self._workspace.get("by energy", unsorted.shape)
         for values, out in zip(unsorted, by_energy, strict=True):
-            gather(np.ascontiguousarray(values), self._order, out)
+            values.take(self._order, out=out, mode="clip")  # "raise" would go through a buffer
         for k, start in enumerate(range(0, len(self._order), self._width)):
             self.result.panels.write(k, row, by_energy[:, start : start + self._width])
 

@@ -116,6 +116,20 @@ def same_workers() -> Iterator[ThreadPoolExecutor]:
             pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def fewer_workers(count: int) -> Iterator[None]:
+    """Within this block at most `count` threads work, as when each needs much memory."""
+    if count >= thread_count():
+        yield
+        return
+    token = _workers.set(None)  # an enclosing block's pool is too large
+    try:
+        with limit(count):
+            yield
+    finally:
+        _workers.reset(token)
+
+
 def parallel_map(task: Callable[[T], R], items: Iterable[T], *, worth_it: bool = True) -> list[R]:
     """``[task(item) for item in items]`` on all threads, each task with single-threaded BLAS.
 

@@ -12,6 +12,8 @@ from lsrpa.reference.objects import kind_of
 from lsrpa.runtime.context import Context
 
 _LINE = "{desc}: cycle {n}{postfix} [{elapsed}]"
+#: With more basis functions the first cycle takes seconds, so the line is shown before it.
+_SLOW_START_ABOVE = 200
 
 
 @contextmanager
@@ -27,6 +29,9 @@ def showing_cycles(reference: Any) -> Iterator[None]:
     context = Context(show_progress=reference.verbose > 0)
     with context.progress(kind_of(reference), None) as bar:
         bar.bar_format = _LINE
+        if reference.mol.nao > _SLOW_START_ABOVE:
+            bar.delay = 0
+            bar.set_postfix_str("integrals and guess")
 
         def show(cycle: dict[str, Any]) -> None:
             if "norm_gorb" in cycle and "e_tot" in cycle:

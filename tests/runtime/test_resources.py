@@ -4,6 +4,8 @@ import os
 import re
 import shutil
 import sys
+import threading
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -130,3 +132,14 @@ def test_omp_num_threads_is_honoured():
         spawn(sys.executable, "-c", code, env=ONE_THREAD, cwd=Path(__file__).parents[2]).out
         == "1\n"
     )
+
+
+def test_fewer_workers_within_a_larger_pool():
+    def worker(_):
+        time.sleep(0.01)
+        return threading.get_ident()
+
+    with threads.limit(4), threads.same_workers():
+        with threads.fewer_workers(2):
+            assert len(set(threads.parallel_map(worker, range(12)))) <= 2
+        assert threads.thread_count() == 4

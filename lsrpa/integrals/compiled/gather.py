@@ -1,4 +1,4 @@
-"""Reorder an array by a table of places."""
+"""Unpack a symmetric matrix by a table of places."""
 
 from __future__ import annotations
 
@@ -9,15 +9,8 @@ from lsrpa.runtime.compiler import kernel
 
 
 @kernel()
-def gather(values: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
-    """``out[:] = values[index]``, for flat arrays and an unsigned index. No bounds are checked."""
-    for k in range(len(index)):
-        out[k] = values[index[k]]
-
-
-@kernel()
 def gather_symmetric(values: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
-    """As `gather`, for a square `index` and a symmetric result, half of which is mirrored."""
+    """``out[:] = values[index]``, for a symmetric, unsigned `index`. No bounds are checked."""
     vectors.prefetch(values, 0, len(values))  # in order, which is faster than as they are needed
     size = len(index)
     row_starts = np.arange(size) * size

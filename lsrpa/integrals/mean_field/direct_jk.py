@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from lsrpa.integrals.mean_field.densities import Term
-from lsrpa.integrals.mean_field.panels import Panels
+from lsrpa.integrals.mean_field.panels import Panels, affordable_threads
 from lsrpa.integrals.sources import FittedSource
 from lsrpa.runtime.memory import Budget
-from lsrpa.runtime.threads import parallel_map, thread_count
+from lsrpa.runtime.threads import fewer_workers, parallel_map
 from lsrpa.runtime.workspace import Workspace
 
 #: Up to this many active orbitals, J of all their products costs less than one more pass.
@@ -76,7 +76,7 @@ class DirectJK:
         return panels.orthonormal_strip(columns, self._inverse_factor, workspace)
 
     def _exchange(self, panels: Panels, orbitals: range) -> np.ndarray:
-        threads = thread_count()
+        threads = panels.threads
 
         def share_of(thread: int) -> np.ndarray:
             workspace = Workspace()
@@ -91,7 +91,8 @@ class DirectJK:
     def _coulomb(self, projections: np.ndarray) -> np.ndarray:
         """J (n, nao, nao) of the densities whose tr(B_P D) are `projections` (naux, n)."""
         coefficients = projections.T @ self._inverse_factor
-        return self._source.contract(coefficients, self._budget.available() / 2)
+        with fewer_workers(affordable_threads(self._source.nao, self._budget)):
+            return self._source.contract(coefficients, self._budget.available() / 2)
 
     def _active_density(self, matrix: np.ndarray) -> np.ndarray | None:
         """The AO density over the active orbitals (n, n), or None if it reaches beyond them."""

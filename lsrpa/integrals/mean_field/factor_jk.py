@@ -11,9 +11,9 @@ from typing import Protocol
 
 import numpy as np
 
-from lsrpa.integrals.compiled.gather import gather
+from lsrpa.integrals.compiled.gather import gather_symmetric
 from lsrpa.integrals.mean_field.densities import Term
-from lsrpa.runtime.threads import parallel_map, thread_count
+from lsrpa.runtime.threads import fewer_workers, parallel_map
 from lsrpa.runtime.workspace import Workspace
 
 #: Gives a panel of B (rows, columns), valid until the workspace is asked for the next.
@@ -28,10 +28,12 @@ class PairFactors(Protocol):
     Attributes:
         places: (nao, nao) the column of each pair of functions.
         columns: Their number.
+        threads: How many can work on the panels at once, within the memory.
     """
 
     places: np.ndarray
     columns: int
+    threads: int
 
     def batches(self) -> Iterator[Sequence[PanelReader]]:
         """All panels, in groups whose members threads may read at the same time."""
@@ -64,7 +66,7 @@ class FactorJK:
         }
         matrix = workspace.get("matrix", (nao, nao), dtype)
         for p, row in enumerate(panel):
-            gather(row, places.reshape(-1), matrix.reshape(-1))
+            gather_symmetric(row, places, matrix)
             for key, side in sides.items():
                 np.matmul(side, matrix, out=halves[key][p])
         product = workspace.get("product", (nao, nao), dtype)
@@ -91,7 +93,7 @@ class FactorJK:
         for density, row in zip(densities, packed, strict=True):
             row += np.bincount(places.ravel(), density.ravel(), columns)
         terms = [_in_precision(term, single) for term in terms]
-        threads = thread_count()
+        threads = self._factors.threads
         coulomb = np.zeros((threads, *packed.shape))
         exchange = np.zeros((threads, len(terms), *places.shape))
 
@@ -102,6 +104,7 @@ class FactorJK:
                 if terms:
                     self._add_exchange(panel, terms, exchange[thread])
 
-        for batch in self._factors.batches():
-            parallel_map(partial(add_share, batch), range(threads))
+        with fewer_workers(threads):
+            for batch in self._factors.batches():
+                parallel_map(partial(add_share, batch), range(threads))
         return coulomb.sum(axis=0)[:, places], exchange.sum(axis=0)

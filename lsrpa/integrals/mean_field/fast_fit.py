@@ -64,6 +64,9 @@ class FastFit(df.DF):
         """A stand-in for another `df.DF` object, for the same use as this one."""
         return FastFit(plain, self._scratch, Memo(), self._expected)
 
+    def _budget(self) -> Budget:
+        return Budget(self.max_memory * MB)
+
     def _key(self) -> tuple[str, str]:
         return basis_fingerprint(self.mol), basis_fingerprint(self.auxmol)
 
@@ -73,11 +76,10 @@ class FastFit(df.DF):
 
     def _stored_factors(self) -> OwnFactors | PyscfFactors:
         if self._factors is None and self._cderi is not None:
-            self._factors = PyscfFactors(self._plain)
+            self._factors = PyscfFactors(self._plain, self._budget())
         elif self._factors is None:
             self._kept.clear()  # they are of another geometry or basis
-            budget = Budget(self.max_memory * MB)
-            self._factors = OwnFactors(self.mol, self.auxmol, budget, self._scratch)
+            self._factors = OwnFactors(self.mol, self.auxmol, self._budget(), self._scratch)
             self._kept[self._key()] = self._factors
         return self._factors
 
@@ -86,8 +88,9 @@ class FastFit(df.DF):
         if self._expected is None or self._cderi is not None or self._factors is not None:
             return None
         if self._direct is None:
-            budget = Budget(self.max_memory * MB)
-            self._direct = DirectJK(self.mol, self.auxmol, self._expected, budget, self._scratch)
+            self._direct = DirectJK(
+                self.mol, self.auxmol, self._expected, self._budget(), self._scratch
+            )
         return self._direct
 
     def get_naoaux(self) -> int:

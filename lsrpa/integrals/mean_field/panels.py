@@ -9,7 +9,7 @@ import numpy as np
 from lsrpa.integrals.sources import Source
 from lsrpa.runtime.memory import Budget
 from lsrpa.runtime.scratch import PanelStore, require_disk
-from lsrpa.runtime.threads import parallel_map, thread_count
+from lsrpa.runtime.threads import fewer_workers, parallel_map, thread_count
 from lsrpa.runtime.workspace import Workspace
 
 #: Auxiliary functions in a panel: enough for efficient products, and few enough for the cache.
@@ -21,11 +21,18 @@ _TRIANGLE_STEP = 192
 _MATRICES_PER_ROW = 2.0
 #: The share of the free memory that the integral code's tables may take.
 _TABLE_SHARE = 0.3
+#: The share that the threads' work arrays may take.
+_WORK_SHARE = 0.6
 
 
-def working_memory(nao: int) -> float:
-    """Bytes that all threads need to fill panels or to use them."""
-    return 8.0 * thread_count() * PANEL_ROWS * _MATRICES_PER_ROW * nao**2
+def _memory_of_a_thread(nao: int) -> float:
+    return 8.0 * PANEL_ROWS * _MATRICES_PER_ROW * nao**2
+
+
+def affordable_threads(nao: int, budget: Budget) -> int:
+    """The threads that can fill or use panels at once, if their work arrays are to fit."""
+    fitting = int(_WORK_SHARE * budget.available() // _memory_of_a_thread(nao))
+    return max(1, min(thread_count(), fitting))
 
 
 class Panels:
@@ -40,6 +47,7 @@ class Panels:
 
     Attributes:
         ranges: The rows of each panel.
+        threads: How many should work on them at once.
     """
 
     def __init__(
@@ -55,7 +63,9 @@ class Panels:
         starts = range(0, self.naux, PANEL_ROWS)
         self.ranges = [slice(start, min(start + PANEL_ROWS, self.naux)) for start in starts]
         read = source.open(_TABLE_SHARE * budget.available())
-        allowance = budget.available() - working_memory(source.nao) - 8.0 * self.naux**2
+        self.threads = affordable_threads(source.nao, budget)
+        working = self.threads * _memory_of_a_thread(source.nao) + 8.0 * self.naux**2
+        allowance = budget.available() - working
         require_disk(8.0 * self.naux * columns - max(allowance, 0), scratch)
         self._store = PanelStore(allowance, scratch)
         for rows in self.ranges:
@@ -69,7 +79,8 @@ class Panels:
                 make_row(matrix, row)
             self._store.write(index, 0, panel)
 
-        parallel_map(fill, range(len(self.ranges)))
+        with fewer_workers(self.threads):
+            parallel_map(fill, range(len(self.ranges)))
 
     def panel(self, index: int, workspace: Workspace) -> np.ndarray:
         """One panel (rows, columns), valid until this thread asks for another."""

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from lsrpa.integrals.compiled.gather import gather
 from lsrpa.integrals.mean_field.factor_jk import FLUSH, PanelReader
-from lsrpa.integrals.mean_field.panels import PANEL_ROWS, Panels
+from lsrpa.integrals.mean_field.panels import PANEL_ROWS, Panels, affordable_threads
 from lsrpa.integrals.sources import FittedSource, triangle_index
 from lsrpa.runtime.memory import Budget
-from lsrpa.runtime.threads import parallel_map, thread_count
+from lsrpa.runtime.threads import fewer_workers, parallel_map
 from lsrpa.runtime.workspace import Workspace
 
 #: A pair of shells is left out if the root of its own Coulomb integral is below this. Fock
@@ -47,16 +46,18 @@ class OwnFactors:
         self.places = np.zeros((mol.nao, mol.nao), dtype=np.uint32)
         self.places[rows, columns] = self.places[columns, rows] = 1 + np.arange(len(rows))
         self.columns = 1 + len(rows)
-        self._pairs = (rows * mol.nao + columns).astype(np.uint32)
+        self._pairs = rows * mol.nao + columns
         source = FittedSource(mol, auxmol)
         assert source.metric is not None
         self.naux = source.naux
         self._panels = Panels(source, self.columns, self._pack, budget, scratch)
-        self._apply_metric(source.metric.inverse_factor())
+        self.threads = self._panels.threads
+        with fewer_workers(self.threads):
+            self._apply_metric(source.metric.inverse_factor())
 
     def _pack(self, matrix: np.ndarray, out: np.ndarray) -> None:
         out[0] = 0
-        gather(matrix.reshape(-1), self._pairs, out[1:])
+        matrix.take(self._pairs, out=out[1:], mode="clip")
 
     def _apply_metric(self, inverse_factor: np.ndarray) -> None:
         workspace = Workspace()
@@ -89,16 +90,17 @@ def _some_rows(block: np.ndarray, first: int, _: Workspace) -> np.ndarray:
 class PyscfFactors:
     """The B that PySCF's density-fitting object `fit` holds already, in memory or in a file."""
 
-    def __init__(self, fit: Any) -> None:
+    def __init__(self, fit: Any, budget: Budget) -> None:
         self._fit = fit
         nao = fit.mol.nao
         self.places = triangle_index(nao)
         self.columns = nao * (nao + 1) // 2
         self.naux = int(fit.get_naoaux())
+        self.threads = affordable_threads(nao, budget)
 
     def batches(self) -> Iterator[Sequence[PanelReader]]:
         """The panels, one for each thread at a time."""
-        for block in self._fit.loop(PANEL_ROWS * thread_count()):
+        for block in self._fit.loop(PANEL_ROWS * self.threads):
             yield [partial(_some_rows, block, first) for first in range(0, len(block), PANEL_ROWS)]
 
     def triangles(self) -> Iterator[np.ndarray]:
