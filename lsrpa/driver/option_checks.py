@@ -105,10 +105,10 @@ def _orbital_indices(indices: Iterable[Any]) -> tuple[int, ...]:
 
 def frozen_orbitals(what: str, value: Any) -> Any:
     """The word "auto", a count, a tuple of orbitals, or one such tuple for each spin."""
-    if isinstance(value, str):
-        if value.lower() != "auto":
+    if isinstance(value, str | bool):
+        if str(value).lower() != "auto":
             raise InputError(
-                f'{what} must be a count, a list of orbitals or "auto", not {value!r}.'
+                f'{what} must be an integer, a list of orbitals or "auto", not {value!r}.'
             )
         return "auto"
     if not _is_list(value):

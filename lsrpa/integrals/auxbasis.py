@@ -131,6 +131,20 @@ def basis_names(mol: Any) -> dict[str, str]:
         return {label: _basis_name(mol, atoms[0]) or _CUSTOM for label, atoms in kinds}
 
 
+def exchange_sets(mol: Any) -> dict[str, Any]:
+    """PySCF's usual sets for fitting J and K, by atom label, also for a basis given as numbers."""
+    named = mol.copy(deep=False)
+    named.verbose = 0
+    named.basis = {}
+    with silence():
+        for atom, (label, _) in enumerate(mol._atom):
+            given = _entry_for(label, mol.basis)
+            if given and label not in named.basis:
+                is_name = isinstance(given, str)
+                named.basis[label] = given if is_name else _basis_name(mol, atom) or given
+        return addons.make_auxbasis(named)
+
+
 def _generated(mol: Any, atom: int) -> tuple[str, Any]:
     """The name and shells of a set generated from the atom's own basis.
 

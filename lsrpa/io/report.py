@@ -97,7 +97,9 @@ def _describe_frozen(description: Mapping[str, Any]) -> str:
 def _active_lines(orbitals: Sequence[Mapping[str, Any]]) -> list[str]:
     if not orbitals:
         return []
-    lines = [line("natural active orbitals", "occupation, and main atomic character")]
+    electrons = round(sum(orbital["occupation"] for orbital in orbitals))
+    heading = f"CAS({electrons},{len(orbitals)}): occupation, and main atomic character"
+    lines = [line("natural active orbitals", heading)]
     for number, orbital in enumerate(orbitals, start=1):
         shells = [f"{weight:.0%} {name}" for name, weight in orbital["character"].items()]
         lines.append(line(f"  {number}", f"{orbital['occupation']:.4f}  {', '.join(shells)}"))

@@ -52,7 +52,7 @@ def idle_space_notes(occupations: np.ndarray) -> tuple[str, ...]:
     return (
         f"Every active orbital is within {abs(largest):.4f} of doubly occupied or empty, so the "
         "active space holds next to no correlation, and may miss the orbitals that you meant. "
-        "Check their atomic character, and take each bond with its antibond, as AVAS does.",
+        "Check their atomic character, and take each bond with its antibond.",
     )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +15,7 @@ from pyscf.fci import spin_op
 from pyscf.lib.exceptions import PointGroupSymmetryError, WfnSymmetryError
 from pyscf.mcscf import avas
 
-from lsrpa.errors import InputError, option
+from lsrpa.errors import InputError, LsrpaWarning, option
 from lsrpa.setup.molecule import irrep_name
 from lsrpa.setup.progress import showing_cycles
 from lsrpa.setup.scf import DEFAULT_CYCLES
@@ -29,6 +31,12 @@ _CI_CYCLES = 300
 #: PySCF's codes for what AVAS does with singly occupied orbitals.
 _AVAS_CLOSED_SHELL = 2
 _AVAS_KEEP_OPEN_SHELLS = 3
+#: The largest abelian subgroups of the groups in which PySCF keeps degenerate irreps.
+_SUBGROUPS = {"Dooh": "D2h", "SO3": "D2h", "Coov": "C2v"}
+_LABELS = (
+    'Use labels such as "C 2pz" or "Fe 3d". A number in front picks one atom, counted from 0 as in '
+    'PySCF: "0 C 2pz".'
+)
 #: The largest deviation of 2S from a whole number that is put down to convergence.
 _SPIN_TOLERANCE = 0.1
 
@@ -112,6 +120,17 @@ def make_cas(mf: Any, size: Sequence[int], spec: CAS, *, fixed_orbitals: bool = 
     return mc.state_average_([1 / states] * states) if states > 1 else mc
 
 
+def _warn(message: str) -> None:
+    warnings.warn(message, LsrpaWarning, stacklevel=3)
+
+
+def _matching_orbitals(minimal: Any, label: str) -> set[int]:
+    try:
+        return set(minimal.search_ao_label([label]).tolist())
+    except re.error:
+        return set()
+
+
 def guess_avas_size(mol: Any, labels: Sequence[str]) -> tuple[int, int]:
     """(electrons, orbitals) before any SCF: an orbital for each match, about half filled."""
     minimal = mol.copy()
@@ -120,15 +139,18 @@ def guess_avas_size(mol: Any, labels: Sequence[str]) -> tuple[int, int]:
     minimal.symmetry = False
     minimal.verbose = 0
     minimal.build(dump_input=False, parse_arg=False, basis="minao")
-    try:
-        norb = len(minimal.search_ao_label(list(labels)))
-    except re.error:
-        norb = 0
+    matches = {label: _matching_orbitals(minimal, label) for label in labels}
+    norb = len(set().union(*matches.values()))
     if norb == 0:
-        raise InputError(
-            f"{option('avas')} {list(labels)} matches no atomic orbital. "
-            'Use labels such as "C 2pz" or "Fe 3d".'
-        )
+        raise InputError(f"{option('avas')} {list(labels)} matches no atomic orbital. {_LABELS}")
+    for label, following in itertools.zip_longest(labels, labels[1:], fillvalue=""):
+        if not matches[label]:
+            _warn(f"The label {label!r} of {option('avas')} matches no atomic orbital. {_LABELS}")
+        elif label.isalpha() and re.match(r"\d[spdf]", following):
+            _warn(
+                f"The label {label!r} of {option('avas')} takes every orbital of that element, its "
+                f'core too. You may have meant the one label "{label} {following}", in quotes.'
+            )
     half_filled = norb - (mol.nelectron - norb) % 2
     return max(mol.spin, min(half_filled, mol.nelectron)), norb
 
@@ -210,10 +232,11 @@ def run_cas(mc: Any, start: np.ndarray) -> None:
             f"Check {option('state_irrep')}."
         ) from error
     except PointGroupSymmetryError as error:
+        subgroup = _SUBGROUPS.get(mc.mol.groupname, "C1")
         raise InputError(
-            f"The orbitals do not have the symmetry {mc.mol.groupname} ({error}). Check "
-            f"{option('spin')}, or use an abelian subgroup: {option('symmetry', 'D2h')} or "
-            f"{option('symmetry', 'C2v')}."
+            f"The active orbitals do not have the symmetry {mc.mol.groupname}: they may hold one "
+            f"orbital of a degenerate pair. Check {option('spin')} and the active space, or use "
+            f"an abelian subgroup: {option('symmetry', subgroup)}."
         ) from error
 
 

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pyscf import df, scf
+from pyscf import scf
 
 from lsrpa.errors import InputError, LsrpaWarning, option
+from lsrpa.integrals.auxbasis import exchange_sets
 from lsrpa.setup.defect_correction import can_correct_defects, converge_by_defect_correction
 from lsrpa.setup.functionals import checked_functional
 from lsrpa.setup.molecule import irrep_name
@@ -92,9 +93,7 @@ def make_scf(mol: Any, setup: Setup, *, unrestricted: bool | None = None) -> Any
             )
         mf = mf.sfx2c1e()
     if spec.df_reference:
-        quiet = mol.copy(deep=False)
-        quiet.verbose = 0
-        mf = mf.density_fit(df.make_auxbasis(quiet))
+        mf = mf.density_fit(exchange_sets(mol))
 
     mf.conv_tol = ENERGY_TOLERANCE
     mf.conv_tol_grad = GRADIENT_TOLERANCE

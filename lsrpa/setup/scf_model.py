@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import df, lib
 from pyscf.scf import diis
 
+from lsrpa.integrals.auxbasis import exchange_sets
 from lsrpa.integrals.mean_field.equipment import (
     computes_exact_integrals,
     fast_xc,
@@ -15,7 +16,7 @@ from lsrpa.integrals.mean_field.equipment import (
 )
 from lsrpa.integrals.mean_field.fast_fit import FastFit
 from lsrpa.integrals.mean_field.memo import Memo
-from lsrpa.reference.objects import is_kohn_sham, silence
+from lsrpa.reference.objects import is_kohn_sham
 
 #: Exchange in single precision leaves about 2e-5 Eh in the gradient of 300 basis functions.
 _SINGLE_PRECISION_ABOVE = 2e-4
@@ -27,8 +28,7 @@ def _exchange_fit(mf: Any) -> FastFit:
     """PySCF's usual fit for Coulomb and exchange in the object's basis."""
     quiet = mf.mol.copy(deep=False)
     quiet.verbose = 0
-    with silence():
-        plain = df.DF(quiet, df.make_auxbasis(quiet)).set(max_memory=mf.max_memory)
+    plain = df.DF(quiet, exchange_sets(quiet)).set(max_memory=mf.max_memory)
     handover = handover_of(mf)
     return FastFit(plain, None if handover is None else handover.scratch, Memo())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from lsrpa.runtime.processes import Processes
 from lsrpa.setup.own_objects import converged_copy
 from lsrpa.setup.reference_run import ReferenceRun
 from lsrpa.setup.solution import Solution
-from lsrpa.setup.specs import Setup
+from lsrpa.setup.specs import Molecule, Setup
 from lsrpa.workflows.listener import listener
 from lsrpa.workflows.outcomes import ReferenceNotes
 
@@ -54,6 +55,8 @@ class PendingReference:
         self._source = source
         self._options = options
         self._run: ReferenceRun | None = None
+        if isinstance(source, Molecule | str | os.PathLike):
+            check_is_setup(source)
         if isinstance(source, Setup):
             with noting_warnings(self._warnings):
                 self._run = ReferenceRun(source, options, data)

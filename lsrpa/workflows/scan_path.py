@@ -66,7 +66,7 @@ def _checked_lengths(lengths: Iterable[float] | None) -> list[float]:
     values = list(lengths) if isinstance(lengths, Iterable) else []
     if not 0 < len(values) <= MAX_FRAMES:
         raise InputError(
-            f"{option('bond')} needs {_lengths_option()}, with up to {MAX_FRAMES} points."
+            f"{option('bond')} needs {_lengths_option()}: a list of up to {MAX_FRAMES} points."
         )
     for value in values:
         if not (isinstance(value, Real) and _SHORTEST_BOND <= float(value) < math.inf):

@@ -6,19 +6,19 @@ from pyscf import mcscf
 
 import lsrpa
 from lsrpa import CAS, SCF, InputError, Molecule, Setup
-from tests.systems import WATER, cas, ks, uhf
+from tests.systems import WATER, cas, converged, ks, molecule, uhf
 
 
 @pytest.mark.parametrize(
-    ("molecule", "parts", "expected"),
+    ("charged", "parts", "expected"),
     [
         ({}, {"scf": SCF(xc="pbe")}, lambda: ks("pbe")),
         ({"charge": 1, "spin": 1}, {}, lambda: uhf(WATER, charge=1, spin=1)),
         ({}, {"cas": CAS((4, 4), casci=True)}, lambda: cas(4, 4)),
     ],
 )
-def test_run_reference_equals_pyscf(water, molecule, parts, expected):
-    reference = lsrpa.run_reference(Setup(Molecule(water, "6-31g", **molecule), **parts))
+def test_run_reference_equals_pyscf(water, charged, parts, expected):
+    reference = lsrpa.run_reference(Setup(Molecule(water, "6-31g", **charged), **parts))
     assert reference.e_tot == pytest.approx(expected().e_tot, abs=1e-7)
     assert isinstance(reference, mcscf.casci.CASCI) == ("cas" in parts)
 
@@ -51,6 +51,8 @@ def test_specifications_are_frozen_values():
         (lambda: CAS((4, 4), states=0), "from 1 to 100"),
         (lambda: Setup(Molecule("a.xyz"), CAS((4, 4))), "scf must be an lsrpa.SCF"),
         (lambda: lsrpa.run_reference("a.xyz"), "lsrpa.Setup"),
+        (lambda: lsrpa.energies(Molecule("a.xyz")), "lsrpa.Setup"),
+        (lambda: lsrpa.write_molden("a.molden", ks("pbe")), "not a reference"),
     ],
 )
 def test_bad_values_are_refused_at_once(make, message):
@@ -61,3 +63,21 @@ def test_bad_values_are_refused_at_once(make, message):
 def test_python_users_are_told_of_arguments_and_not_of_flags(water):
     with pytest.raises(InputError, match="`casci` needs `size` or `avas`"):
         lsrpa.run_reference(Setup(Molecule(water, "6-31g"), cas=CAS(casci=True)))
+
+
+@pytest.mark.parametrize("xc", [None, "pbe"])
+def test_a_fitted_reference_survives_its_molden_file(water, xc):
+    mol = molecule(WATER, "cc-pvdz")
+    plain = converged((mol.RKS(xc=xc) if xc else mol.RHF()).density_fit("cc-pvdz-jkfit"))
+    lsrpa.write_molden(plain, "water.molden")
+    outcomes = lsrpa.energies(Setup(Molecule("water.molden"), SCF(xc=xc, df_reference=True)))
+    assert outcomes["drpa"].result.e_tot == pytest.approx(lsrpa.RPA(plain).run().e_tot, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [(["O 2p", "3 H 1s"], "'3 H 1s' of `avas` matches no"), (["O", "2p"], 'one label "O 2p"')],
+)
+def test_slips_in_avas_labels_draw_a_warning(water, labels, message):
+    with pytest.warns(lsrpa.LsrpaWarning, match=message):
+        lsrpa.dry_run(Setup(Molecule(water, "6-31g"), cas=CAS(avas=labels)))

@@ -75,6 +75,7 @@ class FastFit(df.DF):
         return "K" in self._memo.recall(self._key(), np.asarray(dm))
 
     def _stored_factors(self) -> OwnFactors | PyscfFactors:
+        self._factors = self._factors or self._kept.get(self._key())  # a twin may have built them
         if self._factors is None and self._cderi is not None:
             self._factors = PyscfFactors(self._plain, self._budget())
         elif self._factors is None:

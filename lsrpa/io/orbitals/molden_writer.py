@@ -150,6 +150,7 @@ def write_molden(reference: Any, path: str | os.PathLike[str], *, root: int | No
         InputError: The reference has no basis or no orbitals, or `path` is someone else's file.
         StorageError: The file could not be written.
     """
+    objects.kind_of(reference)
     path = Path(path)
     check_molden_output(reference, path)
     objects.check_finished(reference, allow_unconverged=True)
