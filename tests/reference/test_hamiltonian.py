@@ -178,6 +178,20 @@ def test_sampled_shells_reach_the_virtuals_of_high_angular_momentum(as_if_large)
     assert energy(spoilt) == pytest.approx(energy(mf), abs=1e-8)
 
 
+def test_fitting_error_of_high_shells_is_told_from_a_wrong_energy(as_if_large, monkeypatch):
+    mf = converged(scf.RHF(molecule("N 0 0 0; N 0 0 1.1", "cc-pvtz")).density_fit())
+    mf.with_df.reset()
+    expected = energy(mf.copy().set(mo_energy=None))
+    shifted = with_one_wrong_energy(mf, slice(7, None), 0.01)
+    assert energy(shifted) == pytest.approx(expected, abs=1e-8)
+
+    d_shells = [shell for shell in range(mf.mol.nbas) if mf.mol.bas_angular(shell) == 2]
+    monkeypatch.setattr(stored_energies, "_sampled_shells", lambda *_: d_shells)
+    monkeypatch.setattr(fock, "find_solved_hamiltonian", None)
+    assert mf.with_df._cderi is None
+    assert energy(mf) == pytest.approx(expected, abs=1e-7)
+
+
 @pytest.mark.xfail(
     strict=True, reason="Without integrals, a test of every orbital costs as much as a rebuild."
 )
